@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -67,10 +68,11 @@ def gels_lacking_standard(samples: pd.DataFrame) -> list[str]:
 
 def dye_column(samples: pd.DataFrame) -> str | None:
     """Return a column, of any name, that holds several CyDyes."""
-    cells = {str(name): _plain(samples[name]).dropna() for name in samples}
-    return next(
-        (name for name, each in cells.items() if each.nunique() > 1 and each.str.fullmatch("cy ?[235]").all()), None
-    )
+    for name, cells in zip(samples.columns, samples.to_numpy(object).T, strict=True):
+        texts = {str(cell).strip().casefold() for cell in cells[pd.notna(cells)]}
+        if len(texts) > 1 and all(re.fullmatch("cy ?[235]", text) for text in texts):
+            return str(name)
+    return None
 
 
 def dige_ratios(prepared: Study, *, standard: str | None = None) -> Study:

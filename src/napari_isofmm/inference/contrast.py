@@ -128,7 +128,8 @@ class Contrast:
         effect, low, high = (image.ravel()[peaks] for image in (self.mean, *self._table_interval))
         columns = place_columns(labels, peaks, self.coordinates)
         columns["peak_probability"] = np.zeros(len(peaks))
-        np.maximum.at(columns["peak_probability"], labels[labels > 0] - 1, probability[labels > 0])
+        inside = np.flatnonzero(labels > 0)
+        np.maximum.at(columns["peak_probability"], labels.ravel()[inside] - 1, probability.ravel()[inside])
         if folds:
             logs = np.abs(effect), np.where(effect > 0, low, -high), np.where(effect > 0, high, -low)
             with np.errstate(over="ignore"):

@@ -65,11 +65,11 @@ def fdr_threshold(probability: np.ndarray, fdr: float) -> float:
 
 def label_regions(flagged: np.ndarray, effect: np.ndarray, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Label touching pixels that move the same way, strongest region first; also return each one's flat peak."""
-    neighbours = np.ones((3,) * flagged.ndim)
-    up, count = ndimage.label(flagged & (effect > 0), neighbours)
-    down, _ = ndimage.label(flagged & ~(effect > 0), neighbours)
     pixels = np.flatnonzero(flagged)
-    found = np.where(up.ravel()[pixels], up.ravel()[pixels], down.ravel()[pixels] + count)
+    rising, found = effect.ravel()[pixels] > 0, np.zeros(len(pixels), np.int32)
+    for side in (rising, ~rising):
+        if side.any():
+            found[side] = found.max() + _pieces(np.unravel_index(pixels[side], flagged.shape))
     # Probabilities tie at 1 over the middle of a clear region; the largest effect then marks its peak.
     order = np.lexsort((-np.abs(effect.ravel()[pixels]), -np.round(strength.ravel()[pixels], 3)))
     firsts = np.sort(np.unique(found[order], return_index=True)[1])
@@ -78,6 +78,20 @@ def label_regions(flagged: np.ndarray, effect: np.ndarray, strength: np.ndarray)
     labels = np.zeros(flagged.shape, np.int32)
     labels.reshape(-1)[pixels] = numbers[found]
     return labels, pixels[order][firsts]
+
+
+def _pieces(positions: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Number the touching groups among these pixels, from 1.
+
+    Few pixels are flagged, so each run of empty rows or columns is first shortened to one.
+    """
+    packed = []
+    for along in positions:
+        used = np.bincount(along) > 0
+        packed.append((np.cumsum(used | np.roll(used, 1)) - 1)[along])
+    small = np.zeros([along.max() + 1 for along in packed], bool)
+    small[tuple(packed)] = True
+    return ndimage.label(small, np.ones((3,) * small.ndim))[0][tuple(packed)]
 
 
 def place_columns(

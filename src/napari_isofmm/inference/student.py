@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from napari_isofmm.blocks import map_blocks, spans
+from napari_isofmm.blocks import map_blocks, run_blocks, spans
 from napari_isofmm.inference.moderation import moderate
 from napari_isofmm.inference.strata import Strata, lots, stratum_of
 from napari_isofmm.inference.unimodal import UnimodalPrior, fit_prior
 from napari_isofmm.progress import Progress
 
 _PIXELS_PER_BLOCK = 65_536
-_FREEDOM_NODES = np.linspace(1e-3, 1, 400) ** -2.0
+_ROOT_NODES = np.linspace(1e-3, 1, 400)  # of 1 / sqrt(degrees of freedom), in which t quantiles are smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,8 @@ class StudentSummary:
 
     def quantile(self, share: float) -> np.ndarray:
         """Return the value below which the contrast lies with probability `share`."""
-        multiples = special.stdtrit(_FREEDOM_NODES, share)
-        return self.mean + self.sd * np.interp(self.freedom**-0.5, _FREEDOM_NODES**-0.5, multiples)
+        multiples = special.stdtrit(_ROOT_NODES**-2.0, share)
+        return self.mean + self.sd * np.interp(1 / np.sqrt(self.freedom), _ROOT_NODES, multiples)
 
     def exceedance(self, delta: float) -> np.ndarray:
         """Return the probability that the contrast's size exceeds `delta`."""
@@ -76,9 +76,11 @@ class StudentSummary:
 
     def _probability(self, without_noise: np.ndarray, mass: Callable[[_Block], np.ndarray]) -> np.ndarray:
         image = without_noise.astype(float)
-        shares = map_blocks(lambda block: np.clip(mass(block) / block.marginal, 0, 1), self._blocks, "Probabilities")
-        for share, block in zip(shares, self._blocks, strict=True):
-            image.reshape(-1)[block.pixels] = share
+
+        def fill(block: _Block) -> None:
+            image.reshape(-1)[block.pixels] = np.clip(mass(block) / block.marginal, 0, 1)
+
+        run_blocks(fill, self._blocks, "Probabilities")
         return image
 
     @functools.cached_property

@@ -42,7 +42,8 @@ class UnimodalPrior:
     def mass(self, estimate: np.ndarray, sd: np.ndarray, freedom: np.ndarray, low: float, high: float) -> np.ndarray:
         """Return the joint density of each estimate and a true value above `high` or below `-low`, but not 0."""
         total = np.zeros((len(estimate), 1))
-        _uniform_masses(estimate, sd, freedom, self.widths, self.weights, low, high, _survival_table(), total)
+        if self.widths.max(initial=0) > min(low, high):  # often not so for the background, which is most of a gel
+            _uniform_masses(estimate, sd, freedom, self.widths, self.weights, low, high, _survival_table(), total)
         return total[:, 0]
 
     def null_mass(self, estimate: np.ndarray, sd: np.ndarray, freedom: np.ndarray) -> np.ndarray:
