@@ -18,14 +18,15 @@ from benchmarks import common
 class Heartbeat:
     """Notes the longest time for which the main thread did not come back to the event loop."""
 
-    def __init__(self):
+    def __init__(self, panel):
         from qtpy.QtCore import QTimer
 
+        self._panel = panel
         self.longest = np.zeros(2)
         self._last = self._now()
         self._timer = QTimer()
         self._timer.timeout.connect(self._beat)
-        self._timer.start(20)
+        self._timer.start(10)
 
     @staticmethod
     def _now():
@@ -34,8 +35,15 @@ class Heartbeat:
     def _beat(self):
         self.longest, self._last = np.maximum(self.longest, self._now() - self._last), self._now()
 
-    def stop(self):
-        self._timer.stop()
+    def during(self, *actions):
+        """The longest pause, in wall and CPU seconds, while each action is taken and the window comes to rest."""
+        from tests.plugin.user import pause, settle
+
+        self.longest, self._last = np.zeros(2), self._now()
+        for action in actions:
+            action()
+            settle(self._panel)
+            pause(200)
         return self.longest
 
 
@@ -67,6 +75,25 @@ def open_panel(has_display):
     return workbench.panel, (viewer, workbench)
 
 
+def pauses(panel, sheet):
+    """The window's longest pause in each part of a first use."""
+    from tests.plugin.user import pause
+
+    pause(500)
+    heartbeat, steps, saved = Heartbeat(panel), panel.stepper.buttons, sheet.with_name("saved.isofmm")
+    panel.export.destination.value = sheet.with_name("exported")
+    parts = {
+        "loading": [lambda: panel.load.open(sheet)],
+        "Run all": [panel.run_all_button.click],
+        "the views of the results": [button.click for button in reversed(panel.results.view.buttons.values())],
+        "opening every step": [button.click for button in steps.values()],
+        "export and saving": [panel.export.export, lambda: panel.export.save(saved)],
+        "loading another study": [panel.load.use_demo],
+        "reopening the saved one": [lambda: panel.load.open(saved)],
+    }
+    return {f"Longest pause: {name}": (heartbeat.during(*actions), "") for name, actions in parts.items()}
+
+
 def measure(panel, sheet):
     from tests.plugin.user import pause, press, settle, wait_until
 
@@ -95,12 +122,10 @@ def measure(panel, sheet):
         job = panel.bar._job
         return timed(lambda: (panel.bar.cancel_button.click(), wait_until(lambda: not job.is_alive(), 3)))
 
-    heartbeat = Heartbeat()
+    rows = pauses(panel, sheet)
     panel.load.open(sheet)
     settle(panel)
     press(panel, panel.run_all_button)
-    settle(panel)
-    rows = {"Longest stall of the main thread, from loading to the first results": (heartbeat.stop(), "")}
     page = panel.results
     for name, control, values, target in (
         ("A change of FDR", page.fdr, (0.05, 0.2, 0.01, 0.15, 0.1), "0.3 W"),

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 
 import napari_isofmm as iso
 from napari_isofmm.errors import IsofmmWarning
-from napari_isofmm.plugin import canvas, layers, specs
+from napari_isofmm.plugin import canvas, layers, scenes, specs
 from napari_isofmm.plugin.menus import PLUGIN, open_workbench
 from napari_isofmm.plugin.methods import MethodsWidget
 from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
@@ -177,7 +177,7 @@ def test_missing_pixels_are_pale_grey_on_the_screen(window_viewer, analysis):
     open_step(panel, "Model")
     for role in ("mean", "contrast"):
         layers.scene(panel.session, [role])
-        canvas.fit_view(viewer)
+        scenes.fit_view(viewer)
         picture = viewer.screenshot(flash=False)
         np.testing.assert_allclose(picture[len(picture) // 2, picture.shape[1] // 2, :3], (188, 195, 204), atol=2)
     assert viewer.layers["Gels"].colormap.nan_color[3] == 1

@@ -75,7 +75,7 @@ def test_steps_run_one_by_one_and_a_change_marks_only_the_later_ones_stale(panel
     assert panel.session.analysis.aligned is aligned
     assert panel.session.analysis.prepared.preprocessing["normalisation"] == "total"
     assert visible(viewer) == ["Mean gel", "Regions", "Region numbers", "Selected region"]
-    assert len(viewer.layers) == count + 1
+    assert len(viewer.layers) == count
 
 
 def test_a_bad_sheet_gives_a_message_and_keeps_the_analysis(finished, analysis, tmp_path):

@@ -25,12 +25,13 @@ def wait_until(condition, every=30):
 
 
 def settle(panel, plots=True):
-    """Wait until edits are passed on, the run has ended and the figures are drawn."""
+    """Wait until edits are passed on, the run has ended and the layers and figures are drawn."""
     from napari_isofmm.plugin.plots import Plot  # late, so that scripts can first point napari at other settings
 
     pause(1)
     figures = panel.window().findChildren(Plot) if plots else []
-    wait_until(lambda: not (panel.session.held or panel.bar.busy or any(plot.busy for plot in figures)))
+    session = panel.session
+    wait_until(lambda: not (session.held or session.backlog or panel.bar.busy or any(plot.busy for plot in figures)))
     assert not panel.session.undrawn  # the dock carries on after such an error, which would hide it
 
 

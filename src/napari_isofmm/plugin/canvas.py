@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pint
-from napari.layers import Image, Layer
+from napari.layers import Layer
 
-from napari_isofmm.plugin.session import unwrap
+from napari_isofmm.plugin.session import session_of, unwrap
 from napari_isofmm.study import Study
 
 ROLE = "isofmm"  # the key in a layer's metadata
@@ -22,6 +23,7 @@ _ORDER = ("gels", "prepared", "overlay", "mean", "contrast", "probability", "spo
 _FOLLOWS_DATA = ("scale", "translate", "units", "features", "contrast_limits")
 
 _MARKS = ("numbers", "selected")  # drawn on the regions, and not for editing
+_PICTURES = ("image", "labels")
 
 _LARGEST_COMPARED = 4_000_000  # values
 
@@ -87,16 +89,21 @@ def place(viewer: Any, spec: Spec) -> Any:
     else:
         being_written.add(layer)
         try:
-            _update(layer, spec)
+            _update(viewer, layer, spec)
         finally:
             being_written.discard(layer)
     if spec.value_range is not None:
         if tuple(layer.contrast_limits_range) != spec.value_range:
             layer.contrast_limits_range = spec.value_range
         if not layer.colorbar.visible:
-            layer.colorbar.update({"size": (8, 100), "font_size": 7, "tick_length": 3, "position": "bottom_right"})
-            layer.colorbar.visible = True
+            session_of(viewer).backlog.add(f"colour bar of {spec.role}", partial(_add_colour_bar, viewer, spec.role))
     return layer
+
+
+def _add_colour_bar(viewer: Any, role: str) -> None:
+    if (layer := find(viewer, role)) is not None:
+        layer.colorbar.update({"size": (8, 100), "font_size": 7, "tick_length": 3, "position": "bottom_right"})
+        layer.colorbar.visible = True
 
 
 def _position(viewer: Any, role: str) -> int:
@@ -109,13 +116,21 @@ def _position(viewer: Any, role: str) -> int:
     return next(above, len(viewer.layers))
 
 
-def _update(layer: Any, spec: Spec) -> None:
+def _update(viewer: Any, layer: Any, spec: Spec) -> None:
     """Set only what differs: napari does much work at every assignment, even of the same value."""
     if not _has(layer, "data", spec.data):
         if spec.kind in ("points", "shapes") and layer.selected_data:
             layer.selected_data = set()
-        # napari answers a data event by working out the axes of all layers anew.
-        with layer.events.data.blocker() if spec.role in _MARKS else nullcontext():
+        with ExitStack() as quiet:
+            # The viewer answers a data event by working out the axes of all layers anew.
+            keeps_axes = spec.role in _MARKS or (spec.kind in _PICTURES and layer.data.shape == spec.data.shape)
+            if keeps_axes and (recount := getattr(viewer, "_on_layers_change", None)):
+                quiet.enter_context(layer.events.data.blocker(recount))
+            if "colormap" in spec.renew and spec.kind == "labels":  # which sends the picture to the canvas again
+                quiet.enter_context(layer.events.set_data.blocker())
+            if not layer.editable:  # new data would make it editable
+                quiet.enter_context(layer.events.editable.blocker())
+                quiet.callback(setattr, layer, "editable", False)
             layer.data = spec.data
         if spec.kind in ("points", "shapes", "vectors"):
             layer.set_view_slice()  # napari skips this while a layer is hidden, yet indexes its text by the slice
@@ -143,9 +158,11 @@ def has_units(layer: Any, units: tuple[str, ...]) -> bool:
 
 def remove(viewer: Any, roles: Collection[str | None]) -> None:
     """Remove the layers with these roles."""
-    for layer in list(viewer.layers):
-        if role_of(layer) in roles:
-            viewer.layers.remove(layer)
+    leaving = [layer for layer in viewer.layers if role_of(layer) in roles]
+    if leaving:
+        with viewer.layers.batched_update():  # or napari would collect all garbage after each one
+            for layer in sorted(leaving, key=lambda layer: layer in viewer.layers.selection):
+                viewer.layers.remove(layer)
 
 
 def remove_superseded(viewer: Any) -> None:
@@ -153,52 +170,6 @@ def remove_superseded(viewer: Any) -> None:
     for layer in list(viewer.layers):
         if (role := role_of(layer)) and layer is not find(viewer, role):
             viewer.layers.remove(layer)
-
-
-def present(viewer: Any, roles: Collection[str], active: str | None = None) -> None:
-    """Of our layers, show only those with these roles, and select one."""
-    leave_grid(viewer)
-    for layer in viewer.layers:
-        role = role_of(layer)
-        if role is not None and layer.visible != (role in roles):
-            layer.visible = role in roles
-    if active is not None and (layer := find(viewer, active)) is not None:
-        viewer.layers.selection.active = layer
-
-
-def enter_grid(viewer: Any, roles: Collection[str]) -> None:
-    """Show the layers with these roles side by side, each under its name."""
-    present(viewer, roles)
-    for layer in viewer.layers:
-        if role_of(layer) in roles:
-            layer.name_overlay.update({"visible": True, "position": "top_left", "font_size": 9})
-            if not isinstance(layer, Image):  # labels have no background to show their frame
-                layer.bounding_box.update({"visible": True, "points": False, "line_color": "grey"})
-    viewer.canvas.grid.update({"stride": 1, "shape": (-1, -1), "spacing": 4, "enabled": True})
-    fit_view(viewer)
-
-
-def leave_grid(viewer: Any) -> None:
-    """Undo `enter_grid`. A grid that the user switched on is left alone."""
-    named = [layer for layer in viewer.layers if role_of(layer) and layer.name_overlay.visible]
-    for layer in named:
-        layer.name_overlay.visible = layer.bounding_box.visible = False
-    if named and viewer.canvas.grid.enabled:
-        viewer.canvas.grid.enabled = False
-        fit_view(viewer)
-
-
-def fit_view(viewer: Any) -> None:
-    """Zoom to the pictures that are visible: after a crop, they are smaller than the hidden gels."""
-    corners = [layer.extent.world[:, -2:] for layer in viewer.layers if layer.visible and isinstance(layer, Image)]
-    if not corners:
-        return
-    if viewer.dims.ndisplay == 3 or viewer.dims.order != tuple(range(viewer.dims.ndim)):
-        viewer.fit_to_view(margin=0.25)  # room to turn it
-        return
-    low, high = np.min(corners, (0, 1)), np.max(corners, (0, 1))
-    viewer.scene.camera.center = tuple((low + high) / 2)
-    viewer.scene.camera.zoom = 0.98 * np.min(viewer.canvas.viewbox_size(viewer.layers) / np.maximum(high - low, 1e-9))
 
 
 def placement(study: Study, *, stacked: bool = False, cropped: bool = True) -> dict[str, Any]:

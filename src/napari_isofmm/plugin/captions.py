@@ -15,6 +15,8 @@ from napari_isofmm.plugin.canvas import find, role_of
 from napari_isofmm.plugin.session import Session
 from napari_isofmm.plugin.specs import shown_study
 
+_NEW_LETTERS = 8  # in one turn: napari takes 15 ms to prepare each letter that it has not painted before
+
 
 def short_name(name: str) -> str:
     """Return a file's name without its folders and extension."""
@@ -48,6 +50,7 @@ class Captions:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._written = self._longest = ""
+        self._letters: set[str] = set()
         self._sheet_of: tuple[object, ...] = ()
         self._descriptions: list[list[str]] = []
         viewer = session.viewer
@@ -72,11 +75,17 @@ class Captions:
             viewer.dims.set_axis_label(axis, " · ".join(gel[:2]))
         visible = {role_of(layer): layer for layer in viewer.layers if layer.visible}
         text = "" if viewer.canvas.grid.enabled else _corner_text(analysis, visible, " · ".join(gel))
+        unseen = [letter for letter in dict.fromkeys(text) if letter not in self._letters]
+        if len(unseen) > _NEW_LETTERS:
+            text = text.partition(unseen[_NEW_LETTERS])[0]
+        self._letters |= set(text)
         if text != self._written:
             self._written = text
             viewer.canvas.overlays.text.update(
                 {"text": text, "visible": bool(text), "position": "top_left", "font_size": 8}
             )
+        if len(unseen) > _NEW_LETTERS:
+            self._session.backlog.add("caption", self.update)
 
     def _on_layer_event(self, event: Any) -> None:
         if event.type == "visible":

@@ -163,9 +163,11 @@ class Driver(QObject):
 
         def work(progress: Progress) -> Analysis:
             canvas.load_units()
-            return read(progress)
+            analysis = read(progress)
+            RunBar.post(functools.partial(layers.make_room, self.session, analysis))
+            return analysis
 
-        self.task(work, functools.partial(layers.adopt, self.session))
+        self.task(work, functools.partial(layers.adopt, self.session, gradually=True))
 
     def _store(self, settings: Settings) -> None:
         if self.session.analysis is None:

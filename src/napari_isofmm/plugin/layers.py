@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from napari_isofmm.analysis.result import Analysis
 from napari_isofmm.errors import IsofmmWarning
-from napari_isofmm.plugin import canvas
+from napari_isofmm.plugin import canvas, scenes
 from napari_isofmm.plugin.captions import Captions, go_to_gel
 from napari_isofmm.plugin.session import Session, session_of
 from napari_isofmm.plugin.specs import BUILDERS, layer_sources, shown_study
@@ -47,25 +48,59 @@ def show(analysis: Analysis, viewer: Any = None) -> Any:
         viewer = napari.Viewer()
     session = session_of(viewer)
     adopt(session, analysis)
+    session.backlog.finish()
     if session.undrawn:
         warnings.warn(trouble(session), IsofmmWarning, stacklevel=2)
     if is_new:
         from napari_isofmm.plugin.menus import open_workbench
 
         open_workbench(viewer)
+        session.backlog.finish()
     elif analysis.regions is not None:
         dock_curves(session)
     return viewer
 
 
-def adopt(session: Session, analysis: Analysis) -> None:
-    """Make `analysis` the session's, and show all that it has."""
-    viewer, sources, study = session.viewer, layer_sources(analysis), shown_study(analysis)
-    is_new_study = session.analysis is None or session.analysis.loaded is not analysis.loaded
+def adopt(session: Session, analysis: Analysis, *, gradually: bool = False) -> None:
+    """Make `analysis` the session's, and show all that it has: `gradually`, each new layer in a turn of its own."""
+    viewer, sources = session.viewer, layer_sources(analysis)
+    session.backlog.clear()
+    make_room(session, analysis)
     session.analysis, session.selected = analysis, 0
     session.held.clear()
     session.undrawn.clear()
     _undock_curves(session)
+    session.drawn.clear()
+    if gradually:
+        _add_in_turns(session, [role for role in sources if canvas.find(viewer, role) is None], opening_scene(analysis))
+    draw(session, sources)
+    mark_stale(session)
+    scene(session, opening_scene(analysis))
+    go_to_gel(viewer, 0)
+    frame(session)
+    session.changed.emit()
+    session.adopted.emit()
+
+
+def _add_in_turns(session: Session, roles: list[str], first_shown: Collection[str]) -> None:
+    """Leave these layers to the backlog. `draw` passes over a role while it waits there."""
+
+    def reveal(role: str) -> None:
+        if role == "gels":
+            go_to_gel(session.viewer, 0)
+        session.changed.emit()  # the open step shows the layer, if it is one of its own
+        if role in ("gels", "mean"):
+            frame(session)
+
+    for role in sorted(roles, key=lambda role: role not in ("gels", *first_shown)):
+        session.backlog.add(role, partial(draw, session, [role]))
+        session.backlog.add(f"reveal {role}", partial(reveal, role))
+
+
+def make_room(session: Session, analysis: Analysis) -> None:
+    """Remove the layers that `analysis` cannot take over."""
+    viewer, sources, study = session.viewer, layer_sources(analysis), shown_study(analysis)
+    is_new_study = session.analysis is None or session.analysis.loaded is not analysis.loaded
     canvas.remove_superseded(viewer)
     gels, present = canvas.find(viewer, "gels"), set(map(canvas.role_of, viewer.layers)) - {None}
     if (
@@ -77,21 +112,13 @@ def adopt(session: Session, analysis: Analysis) -> None:
         canvas.remove(viewer, present)  # napari warns of mixed units, even for the moment between two updates
     else:
         canvas.remove(viewer, (present if is_new_study else present & set(BUILDERS)) - set(sources))
-    session.drawn.clear()
-    draw(session, sources)
-    mark_stale(session)
-    scene(session, opening_scene(analysis))
-    go_to_gel(viewer, 0)
-    frame(session)
-    session.changed.emit()
-    session.adopted.emit()
 
 
 def frame(session: Session) -> None:
     """Zoom out to the whole picture, in three dimensions for the regions of volumes."""
     regions = None if session.analysis is None else session.analysis.regions
     session.viewer.dims.ndisplay = 3 if regions is not None and regions.labels.ndim == 3 else 2
-    canvas.fit_view(session.viewer)
+    scenes.fit_view(session.viewer)
 
 
 def opening_scene(analysis: Analysis) -> tuple[str, ...]:
@@ -106,9 +133,10 @@ def draw(session: Session, roles: Iterable[str]) -> None:
         return
     if session.captions is None:
         session.captions = Captions(session)
-    sources = {role: source for role, source in layer_sources(analysis).items() if role not in session.held}
-    active = viewer.layers.selection.active
+    sources, active = layer_sources(analysis), viewer.layers.selection.active
     for role in roles:
+        if role in session.held or role in session.backlog:
+            continue
         if role in sources and (session.drawn.get(role) is not sources[role] or canvas.find(viewer, role) is None):
             if canvas.find(viewer, role) is None:
                 session.set_disturbed(True)
@@ -129,10 +157,15 @@ def drawing(session: Session, role: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        traceback.print_exception(error)
-        session.undrawn[role] = f"{type(error).__name__}: {error}"[:_LONGEST_REASON]
+        note_failure(session, role, error)
         with suppress(Exception):
             canvas.remove(session.viewer, [role])
+
+
+def note_failure(session: Session, what: str, error: Exception) -> None:
+    """Keep the reason for the dock, and print the details."""
+    traceback.print_exception(error)
+    session.undrawn[what] = f"{type(error).__name__}: {error}"[:_LONGEST_REASON]
 
 
 def trouble(session: Session) -> str:
@@ -168,14 +201,14 @@ def scene(session: Session, roles: Collection[str], active: str | None = None) -
     sources = {} if session.analysis is None else layer_sources(session.analysis)
     roles = [role for role in roles if role in sources or role not in BUILDERS] or ["gels"]
     draw(session, roles)
-    canvas.present(session.viewer, roles, active or roles[0])
+    scenes.present(session.viewer, roles, active or roles[0])
     session.set_disturbed(False)
 
 
 def grid(session: Session, roles: Collection[str]) -> None:
     """Show only these layers, side by side."""
     draw(session, roles)
-    canvas.enter_grid(session.viewer, roles)
+    scenes.enter_grid(session.viewer, roles)
     session.set_disturbed(False)
 
 

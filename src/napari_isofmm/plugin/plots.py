@@ -11,7 +11,7 @@ from qtpy.QtGui import QImage, QPainter
 from qtpy.QtWidgets import QDialog, QSizePolicy, QToolButton, QVBoxLayout, QWidget
 
 from napari_isofmm.plugin.controls import note, plain_tooltip, tell
-from napari_isofmm.plugin.session import listen, unwrap
+from napari_isofmm.plugin.session import listen, session_of, unwrap
 from napari_isofmm.plugin.theme import Colours, colours
 from napari_isofmm.plugin.worker import explain
 
@@ -143,6 +143,8 @@ class Plot(QWidget):
                 tell(self.hint, explain(error))
             else:
                 receive(future.result())
+        if self.busy and session_of(self._viewer).backlog:
+            return  # the canvas comes first, and would have to share Python with the painter
         if self.busy:
             self._outdated = False
             size, dpi = (self.width() / _DOCK_DPI, self.height() / _DOCK_DPI), _DOCK_DPI * self.devicePixelRatioF()

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from psygnal import Signal
 
+from napari_isofmm.plugin.backlog import Backlog
+
 if TYPE_CHECKING:
     from napari_isofmm.analysis.result import Analysis
     from napari_isofmm.analysis.settings import Settings
@@ -32,6 +34,8 @@ class Session:
         For each role that could not be drawn, the reason.
     disturbed
         Whether the canvas has left the workbench's view: another method took it, or a layer came back hidden.
+    backlog
+        Changes of the canvas that are still to be made.
     """
 
     changed = Signal()
@@ -48,6 +52,7 @@ class Session:
         self.made_under: dict[str, Settings] = {}
         self.undrawn: dict[str, str] = {}
         self.disturbed = False
+        self.backlog = Backlog()
         self.captions: object = None
 
     @property

@@ -41,9 +41,10 @@ class Stepper(QWidget):
     def mark(self, title: str, state: str, purpose: str) -> None:
         """Set a step's state, one of `STATES`."""
         step = self.buttons[title]
-        step.state = state
         step.setToolTip(plain_tooltip(f"{purpose}\n{STATES[state]}"))
-        step.update()
+        if state != step.state:
+            step.state = state
+            step.update()
 
 
 class _StepButton(QAbstractButton):

@@ -8,7 +8,7 @@ from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtWidgets import QScrollArea, QSizePolicy, QStackedWidget, QTableView, QVBoxLayout, QWidget
 
-from napari_isofmm.plugin import canvas, docks, layers, memory, theme
+from napari_isofmm.plugin import canvas, docks, layers, memory, scenes, theme
 from napari_isofmm.plugin.controls import button, note, plain_tooltip, restyle, row, tell
 from napari_isofmm.plugin.driver import Driver
 from napari_isofmm.plugin.pages.align import AlignPage
@@ -25,6 +25,8 @@ from napari_isofmm.plugin.stepper import Stepper
 from napari_isofmm.plugin.worker import RunBar
 
 _WIDTH = 390
+_TURN_MILLISECONDS = 15  # time for a repaint and the user's input
+_VIEW = "this step's view"
 
 
 class Workbench(Container):
@@ -67,6 +69,9 @@ class Panel(QWidget):
         self._arrivals = QTimer(self)
         self._arrivals.setSingleShot(True)
         self._arrivals.timeout.connect(self._take_arrival)
+        self._turns = QTimer(self, singleShot=True, interval=_TURN_MILLISECONDS)
+        self._turns.timeout.connect(self._take_turn)
+        listen(self, self.session.backlog.grown, self._await_turn)
         listen(self, self.viewer.layers.events.inserted, self._on_layer_added)
         listen(self, self.session.changed, self._on_change)
         listen(self, self.session.adopted, self._on_adopted)
@@ -112,11 +117,29 @@ class Panel(QWidget):
         self._stack.setCurrentIndex(list(self.pages).index(title))
         self._presented = None
         if page is not left:
-            canvas.leave_grid(self.viewer)
-            canvas.remove(self.viewer, left.own_layers)
+            scenes.leave_grid(self.viewer)
+            self.session.backlog.add("helper layers", self._remove_helper_layers)
         self._on_change()
         if page is not left:
-            canvas.fit_view(self.viewer)
+            scenes.fit_view(self.viewer)
+
+    def _remove_helper_layers(self) -> None:
+        others = [page for page in self.pages.values() if page is not self.page]
+        canvas.remove(self.viewer, [role for page in others for role in page.own_layers])
+
+    def _await_turn(self) -> None:
+        self._turns.start()
+
+    def _take_turn(self) -> None:
+        if not self.viewer.layers and not self.window().isVisible():  # the viewer was closed
+            self.session.backlog.clear()
+        try:
+            self.session.backlog.take_turn()
+        except Exception as error:
+            layers.note_failure(self.session, _VIEW, error)
+            tell(self.trouble, layers.trouble(self.session))
+        if self.session.backlog:
+            self._await_turn()
 
     def run_all(self) -> None:
         """Run to the results, or open the step that stands in the way."""
@@ -178,7 +201,7 @@ class Panel(QWidget):
         available = (set(layer_sources(analysis)), analysis.aligned, analysis.prepared, analysis.model)
         if (available != self._presented or self.session.disturbed) and analysis.loaded is not None:
             self._presented = available
-            with layers.drawing(self.session, "this step's view"):
+            with layers.drawing(self.session, _VIEW):
                 layers.dock_curves(self.session)
                 self.page.present()
             self.session.set_disturbed(False)
@@ -233,5 +256,7 @@ class Panel(QWidget):
         """napari closes a dock by taking its widget out. The panel must then stop work, and stop listening."""
         if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
             self.bar.cancel()
+            while self.session.backlog:
+                self._take_turn()
             self.deleteLater()
         return False

@@ -181,8 +181,8 @@ class RunBar(QWidget):
             self._show_busy()
 
     def _show_busy(self) -> None:
-        self.meter.setRange(0, 0)
         self.meter.setVisible(self.visibly_busy)
+        self.meter.setRange(0, 0)  # after hiding: a visible meter repaints the whole window on the spot
         self.cancel_button.setVisible(self.visibly_busy)
         self.busy_changed.emit(self.busy)
 

@@ -12,7 +12,7 @@ from napari_isofmm.analysis.result import ready
 from napari_isofmm.fmm.columns import label_of
 from napari_isofmm.fmm.contrasts import level_text
 from napari_isofmm.inference.model import Model
-from napari_isofmm.plugin import canvas, specs
+from napari_isofmm.plugin import canvas, scenes, specs
 from napari_isofmm.plugin.captions import current_gel
 from napari_isofmm.plugin.controls import button, row
 from napari_isofmm.plugin.driver import Driver
@@ -88,15 +88,17 @@ class FitChecks(QWidget):
     def present(self) -> bool:
         """Show the images that were asked for, and return whether there are any."""
         roles = PANEL_ROLES[: len(self._panels)]
-        canvas.leave_grid(self._viewer)
+        scenes.leave_grid(self._viewer)
         canvas.remove(self._viewer, PANEL_ROLES[len(roles) :])
         if not roles:
             return False
         study = ready(self._driver.analysis.prepared)
         scale_of = np.stack(list(self._panels.values()))  # one scale for all, or they could not be compared
-        for role, (name, image) in zip(roles, self._panels.items(), strict=False):
-            canvas.place(self._viewer, specs.image_spec(role, name, image, study, scale_of=scale_of)).name = name
-        canvas.enter_grid(self._viewer, roles)
+        panels = [
+            specs.image_spec(role, name, image, study, scale_of=scale_of)
+            for role, (name, image) in zip(roles, self._panels.items(), strict=False)
+        ]
+        scenes.enter_grid(self._viewer, roles, panels)
         return True
 
     def leave(self) -> None:

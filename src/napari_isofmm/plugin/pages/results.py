@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from napari_isofmm.analysis.markers import check_markers
 from napari_isofmm.analysis.result import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import AXES, Regions
-from napari_isofmm.plugin import canvas, layers, pointing, specs
+from napari_isofmm.plugin import canvas, layers, pointing, scenes, specs
 from napari_isofmm.plugin.controls import Form, Switch, button, equip, fill, note, row
 from napari_isofmm.plugin.driver import Driver
 from napari_isofmm.plugin.pages.contrasts import ContrastPicker
@@ -65,7 +66,6 @@ class ResultsPage(Page):
     purpose = "See which regions differ, and check each one on the gels."
     steps = ("results",)
     action = "Find regions"
-    own_layers = ("selected",)
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
@@ -75,7 +75,7 @@ class ResultsPage(Page):
         self.view = Switch({name: tooltip for name, (_, tooltip) in _VIEWS.items()})
         self.view.changed.connect(lambda _: self.present())
         self.summary = note("", "plain")
-        self.whole = button("Zoom out", "See all the regions.", lambda: canvas.fit_view(self.viewer))
+        self.whole = button("Zoom out", "See all the regions.", lambda: scenes.fit_view(self.viewer))
         self.table = FrameTable(
             "Click a region, here or on the canvas, or use the arrow keys. Click a heading to sort."
         )
@@ -192,7 +192,7 @@ class ResultsPage(Page):
         elif self.view.value == "All four":
             layers.grid(self.session, roles)
         else:
-            layers.scene(self.session, roles)
+            layers.scene(self.session, (*roles, "selected") if self._finding() is not None else roles)
             self._mark_selection()
 
     def _on_delta(self) -> None:
@@ -240,19 +240,29 @@ class ResultsPage(Page):
         hint = "That is a result too. A smaller change or a higher FDR shows weaker evidence." if nothing else ""
         for name, plot in self.plots.items():
             plot.draw(figure_of("region_figures", name, analysis, region)) if has_finding else plot.clear(hint)
-        if self.isVisibleTo(self.window()):
-            with layers.drawing(self.session, "selected"):
-                self._mark_selection()
+        self._mark_selection()
 
     def _mark_selection(self) -> None:
+        if canvas.find(self.viewer, "selected") is None:
+            self.session.backlog.add("ring", self._draw_ring)
+        else:
+            self._draw_ring()
+
+    def _draw_ring(self) -> None:
+        if self.isVisibleTo(self.window()):
+            with layers.drawing(self.session, "selected"):
+                self._place_ring()
+
+    def _place_ring(self) -> None:
         finding, study, ring = self._finding(), self.analysis.study, canvas.find(self.viewer, "selected")
         is_marked = finding is not None and study is not None and len(study.shape) > 1
         if is_marked:
             spec, active = specs.ring_spec(ready(study), finding), self.viewer.layers.selection.active
             if ring is None or not np.array_equal(ring.data, spec.data):
-                ring = canvas.place(self.viewer, spec)
-                ring.editable = False
+                canvas.place(self.viewer, replace(spec, options={**spec.options, "visible": False})).editable = False
                 self.viewer.layers.selection.active = active
+            if ring is None:
+                self.session.backlog.add("ring", self._draw_ring)  # to show it
         if ring is not None and ring.visible != (wanted := is_marked and not self.viewer.canvas.grid.enabled):
             ring.visible = wanted
 
