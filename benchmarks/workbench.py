@@ -18,10 +18,9 @@ from benchmarks import common
 class Heartbeat:
     """Notes the longest time for which the main thread did not come back to the event loop."""
 
-    def __init__(self, panel):
+    def __init__(self):
         from qtpy.QtCore import QTimer
 
-        self._panel = panel
         self.longest = np.zeros(2)
         self._last = self._now()
         self._timer = QTimer()
@@ -35,14 +34,14 @@ class Heartbeat:
     def _beat(self):
         self.longest, self._last = np.maximum(self.longest, self._now() - self._last), self._now()
 
-    def during(self, *actions):
+    def during(self, panel, *actions):
         """The longest pause, in wall and CPU seconds, while each action is taken and the window comes to rest."""
         from tests.plugin.user import pause, settle
 
         self.longest, self._last = np.zeros(2), self._now()
         for action in actions:
             action()
-            settle(self._panel)
+            settle(panel)
             pause(200)
         return self.longest
 
@@ -59,20 +58,28 @@ def timed(action):
 
 
 def open_panel(has_display):
+    """The panel, what keeps it alive, and the longest pause while it opens as from the menu."""
     import napari
     from napari.components import ViewerModel
+    from qtpy.QtCore import QTimer
 
-    from napari_isofmm.plugin.menus import open_workbench
+    from napari_isofmm.plugin.menus import dock_workbench
     from napari_isofmm.plugin.workbench import Workbench
+    from tests.plugin.user import pause, wait_until
 
     if has_display:
-        viewer = napari.Viewer()
+        viewer, opened = napari.Viewer(), []
         viewer.window.resize(1366, 768)
-        return open_workbench(viewer), viewer
+        pause(500)
+        heartbeat = Heartbeat()
+        QTimer.singleShot(0, lambda: dock_workbench(viewer).when_ready(opened.append))
+        wait_until(lambda: opened)
+        pause(200)
+        return opened[0], viewer, {"Longest pause: opening the dock": (heartbeat.longest, "")}
     viewer = ViewerModel()
     workbench = Workbench(viewer)
     workbench.native.show()
-    return workbench.panel, (viewer, workbench)
+    return workbench.panel, (viewer, workbench), {}
 
 
 def pauses(panel, sheet):
@@ -80,7 +87,7 @@ def pauses(panel, sheet):
     from tests.plugin.user import pause
 
     pause(500)
-    heartbeat, steps, saved = Heartbeat(panel), panel.stepper.buttons, sheet.with_name("saved.isofmm")
+    heartbeat, steps, saved = Heartbeat(), panel.stepper.buttons, sheet.with_name("saved.isofmm")
     panel.export.destination.value = sheet.with_name("exported")
     parts = {
         "loading": [lambda: panel.load.open(sheet)],
@@ -91,10 +98,11 @@ def pauses(panel, sheet):
         "loading another study": [panel.load.use_demo],
         "reopening the saved one": [lambda: panel.load.open(saved)],
     }
-    return {f"Longest pause: {name}": (heartbeat.during(*actions), "") for name, actions in parts.items()}
+    return {f"Longest pause: {name}": (heartbeat.during(panel, *actions), "") for name, actions in parts.items()}
 
 
-def measure(panel, sheet):
+def measure(panel, sheet, units):
+    """Seconds for each row. W drifts within a run, so it is added to `units` between the measurements."""
     from tests.plugin.user import pause, press, settle, wait_until
 
     def redraw(control, value):
@@ -132,6 +140,7 @@ def measure(panel, sheet):
         ("A change of fold change", page.fold_change, (2, 1.3, 1.8, 1.4, 1.5), "0.3 W"),
         ("A new contrast", page.contrast.choice, page.contrast.choice.choices[1:4], "1 W"),
     ):
+        units.append(common.unit_w())
         medians = np.median([redraw(control, value) for value in values], 0)
         rows |= {f"{name}: {stage}": (median, target) for stage, median in zip(stages, medians, strict=True)}
     panel.driver.change(reference=panel.session.analysis.aligned.alignment.reference)
@@ -144,14 +153,14 @@ def main():
     has_display = sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
     if not has_display:
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-    studies = common.outside_studies()
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["NAPARI_CONFIG"] = str(Path(scratch) / "napari.yaml")
+        panel, _owners, rows = open_panel(has_display)
+        studies = common.outside_studies()  # only now, or it would import our libraries before the dock does
         studies.write(studies.make("paper", 1, common.FULL_SIZE), Path(scratch))
-        panel, _owners = open_panel(has_display)
-        rows = measure(panel, Path(scratch) / "samples.csv")
-    w = common.unit_w()
-    print(f"W = {w:.2f} s; {'a real window' if has_display else 'no window'}\n")
+        rows |= measure(panel, Path(scratch) / "samples.csv", units := [])
+    w = np.median(units)
+    print(f"W = {w:.2f} s ({min(units):.2f} to {max(units):.2f}); {'a real window' if has_display else 'no window'}\n")
     common.print_table(
         ["Workbench", "Seconds", "W", "CPU, W", "Target"],
         [

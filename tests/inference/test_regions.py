@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import napari_isofmm as iso
 from napari_isofmm.inference.regions import LEAST_PROBABILITY, fdr_threshold, label_regions
@@ -79,3 +80,18 @@ def test_a_contrast_that_is_no_difference_gets_a_note(simulation):
     analysis = iso.analyze(simulation.study, contrast="treated", align=False)
     assert any("do not add up to 0" in note for note in analysis.notes)
     assert not any("do not add up to 0" in note for note in analysis.update(contrast="treated - control").notes)
+
+
+@pytest.mark.parametrize("shape", [(200,), (30, 40), (9, 10, 11)])
+@pytest.mark.parametrize("share", [0, 0.005, 0.05, 0.4, 1])
+def test_regions_are_those_of_labelling_the_whole_image(shape, share):
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        flagged, effect = random.random(shape) < share, random.standard_normal(shape)
+        labels, peaks = label_regions(flagged, effect, np.abs(effect))
+        (up, ups), (down, downs) = (
+            ndimage.label(flagged & side, np.ones((3,) * len(shape))) for side in (effect > 0, effect <= 0)
+        )
+        np.testing.assert_array_equal(labels > 0, flagged)
+        pairs = set(zip(labels[flagged], (up - down)[flagged], strict=True))
+        assert len(pairs) == len(peaks) == labels.max() == ups + downs

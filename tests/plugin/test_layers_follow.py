@@ -198,3 +198,25 @@ def test_saturated_regions_are_marked_and_named(open_panel, viewer, analysis):
 def test_dyes_that_were_not_recognised_are_named(open_panel, viewer, analysis):
     dyed = analysis.update(samples=analysis.loaded.samples.assign(CyDye=["Cy3", "Cy5"] * 10))
     assert "'CyDye' holds DIGE dyes" in open_panel(iso.show(dyed, viewer)).results.concern()
+
+
+def test_new_limits_reach_the_screen_and_other_plugins(window_viewer, analysis):
+    viewer, heard = window_viewer, []
+    panel = docked(viewer, analysis)
+    regions = viewer.layers["Regions"]
+    regions.events.data.connect(heard.append)
+
+    def coloured_pixels():
+        for name in ("Region numbers", "Selected region"):
+            viewer.layers[name].visible = False
+        viewer.canvas.overlays.text.visible = False
+        picture = viewer.screenshot(flash=False).astype(int)
+        return np.count_nonzero(np.abs(picture[..., 0] - picture[..., 2]) > 60)
+
+    assert viewer.scene.camera.zoom * 0.2 * regions.data.shape[1] <= viewer.canvas.size[1]  # whole, beside the dock
+    before = coloured_pixels() / np.count_nonzero(regions.data)
+    panel.results.fold_change.value = 2.2
+    settle(panel)
+    assert 0 < np.count_nonzero(regions.data) < 0.7 * np.count_nonzero(analysis.regions.labels)
+    assert coloured_pixels() / np.count_nonzero(regions.data) == pytest.approx(before, rel=0.05)
+    assert len(heard) == 1 and not regions.editable and not viewer.layers["Region numbers"].editable

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from psygnal import Signal
 
-Steps = Iterator[object]  # a generator that yields wherever the window may repaint
+Steps = Iterator[None]  # a generator that yields wherever the window may repaint
 
 
 class Backlog:

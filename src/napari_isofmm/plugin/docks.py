@@ -1,15 +1,25 @@
-"""Put our side docks on tabs. napari would stack them, and two do not fit a laptop's screen."""
+"""How our side docks sit in napari's window."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QEvent, QObject, QThread, QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+
+WORKBENCH_WIDTH = 390
+
+
+def is_in_event_loop() -> bool:
+    """Return whether this call comes from the running window, and not from a script that expects a result."""
+    return QThread.currentThread().loopLevel() > 0
 
 
 def share_tabs(widget: QWidget) -> None:
-    """When `widget` is first shown in a dock, make that a tab beside another such dock. The user may part them."""
+    """When `widget` is first shown in a dock, make that a tab beside another such dock. The user may part them.
+
+    napari would stack them, and two do not fit a laptop's screen.
+    """
     _Tabber(widget)
 
 

@@ -52,9 +52,12 @@ def show(analysis: Analysis, viewer: Any = None) -> Any:
     if session.undrawn:
         warnings.warn(trouble(session), IsofmmWarning, stacklevel=2)
     if is_new:
+        from qtpy.QtWidgets import QApplication
+
         from napari_isofmm.plugin.menus import open_workbench
 
         open_workbench(viewer)
+        QApplication.processEvents()  # the canvas gets its final size
         session.backlog.finish()
     elif analysis.regions is not None:
         dock_curves(session)
@@ -101,6 +104,7 @@ def make_room(session: Session, analysis: Analysis) -> None:
     """Remove the layers that `analysis` cannot take over."""
     viewer, sources, study = session.viewer, layer_sources(analysis), shown_study(analysis)
     is_new_study = session.analysis is None or session.analysis.loaded is not analysis.loaded
+    session.set_disturbed(True)  # so that a cancel at this point brings the present layers back
     canvas.remove_superseded(viewer)
     gels, present = canvas.find(viewer, "gels"), set(map(canvas.role_of, viewer.layers)) - {None}
     if (

@@ -7,42 +7,49 @@ from typing import Any
 PLUGIN, WORKBENCH = "napari-isofmm", "Workbench"
 
 
-def open_workbench(viewer: Any = None, step: str | None = None) -> Any:
-    """Dock the workbench in a viewer, or bring it forward, and return its panel."""
+def dock_workbench(viewer: Any = None) -> Any:
+    """Dock the workbench in a viewer, or bring it forward. Its panel may still be starting."""
     import napari
 
     viewer = napari.current_viewer() if viewer is None else viewer
     dock, workbench = viewer.window.add_plugin_dock_widget(PLUGIN, WORKBENCH)
     dock.show()
     dock.raise_()
-    if step is not None:
-        workbench.panel.go_to(step)
-    return workbench.panel
+    return workbench
+
+
+def open_workbench(viewer: Any = None) -> Any:
+    """Dock the workbench, and return its panel."""
+    return dock_workbench(viewer).panel
+
+
+def _open_at(step: str) -> None:
+    dock_workbench().when_ready(lambda panel: panel.go_to(step))
 
 
 def load() -> None:
-    open_workbench(step="Load")
+    _open_at("Load")
 
 
 def align() -> None:
-    open_workbench(step="Align")
+    _open_at("Align")
 
 
 def prepare() -> None:
-    open_workbench(step="Prepare")
+    _open_at("Prepare")
 
 
 def spots() -> None:
-    open_workbench(step="Spots")
+    _open_at("Spots")
 
 
 def model() -> None:
-    open_workbench(step="Model")
+    _open_at("Model")
 
 
 def results() -> None:
-    open_workbench(step="Results")
+    _open_at("Results")
 
 
 def export() -> None:
-    open_workbench(step="Export")
+    _open_at("Export")

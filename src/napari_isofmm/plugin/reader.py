@@ -27,12 +27,15 @@ def simulated_study() -> LayerTuples:
 
 
 def _is_ours(path: Path) -> bool:
-    from napari_isofmm.analysis.saved import SUFFIX
-    from napari_isofmm.io.loading import find_sheet
-    from napari_isofmm.io.sheets import looks_like_sample_sheet
-
+    """Each case imports only what it needs, because the window waits for the answer."""
     if not path.is_dir():
-        return path.suffix.lower() == SUFFIX or looks_like_sample_sheet(path)
+        if path.suffix.lower() == ".isofmm":
+            return True
+        from napari_isofmm.io.sheets import looks_like_sample_sheet
+
+        return looks_like_sample_sheet(path)
+    from napari_isofmm.io.loading import find_sheet
+
     try:
         return find_sheet(path) is not None
     except InputError:  # several sheets: reading will ask which
@@ -40,12 +43,15 @@ def _is_ours(path: Path) -> bool:
 
 
 def _read(path: str | Sequence[str]) -> LayerTuples:
-    from napari_isofmm.plugin import memory, menus, sources
-
     path = path if isinstance(path, str | os.PathLike) else path[0]
-    if _window_viewer() is not None and _is_in_event_loop():
-        menus.open_workbench().load.open(path)  # a drop: load in the background, so that the window stays alive
-        return [(None,)]
+    if _window_viewer() is not None:
+        from napari_isofmm.plugin import docks, menus
+
+        if docks.is_in_event_loop():  # a drop: load in the background, so that the window stays alive
+            menus.dock_workbench().when_ready(lambda panel: panel.load.open(path))
+            return [(None,)]
+    from napari_isofmm.plugin import memory, sources
+
     return _as_layers(sources.read_source(path, memory.usual_settings()))
 
 
@@ -70,9 +76,3 @@ def _window_viewer() -> Any:
     import napari
 
     return napari.current_viewer() if "qtpy.QtWidgets" in sys.modules else None
-
-
-def _is_in_event_loop() -> bool:
-    from qtpy.QtCore import QThread
-
-    return QThread.currentThread().loopLevel() > 0

@@ -18,6 +18,7 @@ from napari_isofmm.plugin.session import session_of
 _SCENE = "scene"  # its name in the backlog: a new scene ends the building of the last
 
 _painted: WeakSet[Any] = WeakSet()  # layers whose shaders napari has built
+_in_grid: WeakSet[Any] = WeakSet()
 
 
 def present(viewer: Any, roles: Collection[str], active: str | None = None) -> None:
@@ -29,6 +30,10 @@ def present(viewer: Any, roles: Collection[str], active: str | None = None) -> N
         viewer.layers.selection.active = layer
 
 
+def _in_layer_order(viewer: Any, roles: Collection[str]) -> list[str]:
+    return [role for layer in viewer.layers if (role := role_of(layer)) and role in roles]
+
+
 def _hide_others(viewer: Any, roles: Collection[str]) -> None:
     for layer in viewer.layers:
         if layer.visible and role_of(layer) not in (None, *roles):
@@ -38,7 +43,7 @@ def _hide_others(viewer: Any, roles: Collection[str]) -> None:
 def _reveal(viewer: Any, roles: Collection[str]) -> Steps:
     """Show the layers from the bottom, with at most one in each turn that has never been painted."""
     is_turn_used = False
-    for role in [role for layer in viewer.layers if (role := role_of(layer)) in roles and not layer.visible]:
+    for role in [role for role in _in_layer_order(viewer, roles) if not find(viewer, role).visible]:
         if find(viewer, role) not in _painted and is_turn_used:
             yield
         if (layer := find(viewer, role)) is not None:
@@ -59,28 +64,32 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
         place(viewer, replace(spec, options={**spec.options, "visible": False})).name = spec.options["name"]
         yield
     _hide_others(viewer, ())
-    ours = [role for layer in viewer.layers if (role := role_of(layer)) in roles]
+    ours = _in_layer_order(viewer, roles)
     cells = len(ours) + sum(layer.visible for layer in viewer.layers)
     for role in ours:
         if (layer := find(viewer, role)) is not None:
             layer.visible = True
-            layer.name_overlay.update({"visible": True, "position": "top_left", "font_size": 9})
+            _in_grid.add(layer)
             if role == ours[0] or not viewer.canvas.grid.enabled:
                 columns = math.ceil(math.sqrt(cells))  # the final shape, so that the cells do not jump about
                 shape = (math.ceil(cells / columns), columns)
                 viewer.canvas.grid.update({"stride": 1, "shape": shape, "spacing": 4, "enabled": True})
             fit_view(viewer)
             yield
-            if not isinstance(layer, Image) and layer in viewer.layers:  # labels have no background to show their frame
+        if (layer := find(viewer, role)) is not None:
+            layer.name_overlay.update({"visible": True, "position": "top_left", "font_size": 9})
+            if not isinstance(layer, Image):  # labels have no background to show their frame
                 layer.bounding_box.update({"visible": True, "points": False, "line_color": "grey"})
+            yield
     viewer.canvas.grid.shape = (-1, -1)
 
 
 def leave_grid(viewer: Any) -> None:
     """Undo `enter_grid`. A grid that the user switched on is left alone."""
     session_of(viewer).backlog.drop(_SCENE)
-    named = [layer for layer in viewer.layers if role_of(layer) and layer.name_overlay.visible]
+    named = [layer for layer in viewer.layers if layer in _in_grid]
     for layer in named:
+        _in_grid.discard(layer)
         layer.name_overlay.visible = layer.bounding_box.visible = False
     if named and viewer.canvas.grid.enabled:
         viewer.canvas.grid.update({"enabled": False, "shape": (-1, -1)})

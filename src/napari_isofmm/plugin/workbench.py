@@ -1,262 +1,81 @@
-"""The workbench: one dock that leads from scans to a pick list."""
+"""The workbench as napari docks it. This module is quick to import, so that the dock appears at once."""
 
 from __future__ import annotations
 
-from typing import Any
+import importlib
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import Container
-from qtpy.QtCore import QEvent, QSize, Qt, QTimer
-from qtpy.QtWidgets import QScrollArea, QSizePolicy, QStackedWidget, QTableView, QVBoxLayout, QWidget
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QLabel, QSizePolicy
 
-from napari_isofmm.plugin import canvas, docks, layers, memory, scenes, theme
-from napari_isofmm.plugin.controls import button, note, plain_tooltip, restyle, row, tell
-from napari_isofmm.plugin.driver import Driver
-from napari_isofmm.plugin.pages.align import AlignPage
-from napari_isofmm.plugin.pages.export import ExportPage
-from napari_isofmm.plugin.pages.load import LoadPage
-from napari_isofmm.plugin.pages.model import ModelPage
-from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page
-from napari_isofmm.plugin.pages.prepare import PreparePage
-from napari_isofmm.plugin.pages.results import ResultsPage
-from napari_isofmm.plugin.pages.spots import SpotsPage
-from napari_isofmm.plugin.session import listen, session_of
-from napari_isofmm.plugin.specs import layer_sources
-from napari_isofmm.plugin.stepper import Stepper
-from napari_isofmm.plugin.worker import RunBar
+from napari_isofmm.plugin import docks
 
-_WIDTH = 390
-_TURN_MILLISECONDS = 15  # time for a repaint and the user's input
-_VIEW = "this step's view"
+if TYPE_CHECKING:
+    from napari_isofmm.plugin.panel import Panel
+
+_ENGINE = "napari_isofmm.analysis.pipeline"  # with pandas, SciPy and numba, over a second to import
+_POLL_MILLISECONDS = 30
 
 
 class Workbench(Container):
-    """The widget that napari docks. `panel` holds the steps."""
+    """One dock that leads from scans to a pick list. Opened from a menu, it loads its libraries in the background."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(labels=False)
-        self.panel = Panel(napari_viewer)
+        self._viewer = napari_viewer
+        self._panel: Panel | None = None
+        self._waiting: list[Callable[[Panel], object]] = []
         self.margins = (0, 0, 0, 0)
-        self.native.layout().addWidget(self.panel)
-        self.native.installEventFilter(self.panel)
+        self._notice = QLabel("Starting…")
+        self._notice.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._notice.setMinimumWidth(docks.WORKBENCH_WIDTH)
+        self._notice.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.native.layout().addWidget(self._notice)
         docks.share_tabs(self.native)
-
-
-class Panel(QWidget):
-    """The steps at the top, the open step's page, and the buttons that run and move on."""
-
-    def __init__(self, viewer: Any) -> None:
-        super().__init__()
-        self.session = session_of(viewer)
-        self.viewer = self.session.viewer
-        self.bar = RunBar()
-        self.driver = driver = Driver(self.session, self.bar)
-        self.load, self.align, self.prepare = LoadPage(driver), AlignPage(driver), PreparePage(driver)
-        self.spots, self.model, self.results = SpotsPage(driver), ModelPage(driver), ResultsPage(driver)
-        self.export = ExportPage(driver)
-        in_order = (self.load, self.align, self.prepare, self.spots, self.model, self.results, self.export)
-        self.pages: dict[str, Page] = {page.title: page for page in in_order}
-        self.page: Page = self.load
-        self._presented: object = None
-        self.stepper = Stepper(self.viewer, list(self.pages))
-        self.stepper.chosen.connect(self.go_to)
-        self.purpose, self.trouble = note(""), note("", "error")
-        self.step_button = button("", "", self._run_step)
-        self.run_all_button = button(
-            "Run all", "Run every step that is not up to date, and show the results.", self.run_all
-        )
-        self._lay_out()
-        theme.follow(self.viewer, self)
-        self._arrivals = QTimer(self)
-        self._arrivals.setSingleShot(True)
-        self._arrivals.timeout.connect(self._take_arrival)
-        self._turns = QTimer(self, singleShot=True, interval=_TURN_MILLISECONDS)
-        self._turns.timeout.connect(self._take_turn)
-        listen(self, self.session.backlog.grown, self._await_turn)
-        listen(self, self.viewer.layers.events.inserted, self._on_layer_added)
-        listen(self, self.session.changed, self._on_change)
-        listen(self, self.session.adopted, self._on_adopted)
-        for switch in (self.align.view, self.prepare.view, self.results.view):
-            listen(self, self.session.disturbance, switch.lift)
-        for page in in_order:
-            for table in page.findChildren(QTableView):
-                table.clicked.connect(page.reclaim)
-        self.bar.busy_changed.connect(self._update_frame)
-        self._take_arrival()
-        self._on_adopted()
-
-    def _lay_out(self) -> None:
-        self._stack = QStackedWidget()
-        for page in self.pages.values():
-            scroller = QScrollArea()
-            scroller.setWidgetResizable(True)
-            scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-            scroller.setWidget(page)
-            self._stack.addWidget(scroller)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(6, 0, 6, 2)
-        layout.setSpacing(6)
-        buttons = row(self.step_button, self.run_all_button)
-        for widget in (self.stepper, self.purpose, self._stack, self.trouble, self.bar, buttons):
-            layout.addWidget(widget, int(widget is self._stack))
-        self.setMinimumWidth(_WIDTH)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        self.setAcceptDrops(True)
-
-    def sizeHint(self) -> QSize:
-        return QSize(_WIDTH, 560)
-
-    def go_to(self, title: str) -> None:
-        """Open a step's page, and show its layers."""
-        page, left = self.pages[title], self.page
-        if page is not left:
-            left.leave()
-            if not self.bar.busy:
-                self.bar.say("")
-        self.page = page
-        self.stepper.buttons[title].setChecked(True)
-        self._stack.setCurrentIndex(list(self.pages).index(title))
-        self._presented = None
-        if page is not left:
-            scenes.leave_grid(self.viewer)
-            self.session.backlog.add("helper layers", self._remove_helper_layers)
-        self._on_change()
-        if page is not left:
-            scenes.fit_view(self.viewer)
-
-    def _remove_helper_layers(self) -> None:
-        others = [page for page in self.pages.values() if page is not self.page]
-        canvas.remove(self.viewer, [role for page in others for role in page.own_layers])
-
-    def _await_turn(self) -> None:
-        self._turns.start()
-
-    def _take_turn(self) -> None:
-        if not self.viewer.layers and not self.window().isVisible():  # the viewer was closed
-            self.session.backlog.clear()
-        try:
-            self.session.backlog.take_turn()
-        except Exception as error:
-            layers.note_failure(self.session, _VIEW, error)
-            tell(self.trouble, layers.trouble(self.session))
-        if self.session.backlog:
-            self._await_turn()
-
-    def run_all(self) -> None:
-        """Run to the results, or open the step that stands in the way."""
-        self.page.leave()
-        if blocker := self.model.blocker():
-            self.go_to("Load" if self.model.needs_groups() else "Model")
-            if self.page is self.load:
-                self.bar.say(blocker, "warning")
-        elif self.results.blocker():
-            self.go_to("Results")
+        if _ENGINE in sys.modules or not docks.is_in_event_loop():
+            self._build()
         else:
-            self.driver.run("results", self._show_results)
+            self._loader = threading.Thread(target=_load_engine, name="isofmm-start")
+            self._loader.start()
+            self._timer = QTimer(self.native)
+            self._timer.timeout.connect(self._poll)
+            self._timer.start(_POLL_MILLISECONDS)
 
-    def _show_results(self) -> None:
-        settings, source = self.driver.settings, self.driver.analysis.source
-        if isinstance(source, str):
-            memory.remember(study={"source": source, "model": settings.model, "contrast": settings.contrast})
-        if self.page is not self.results:
-            self.go_to("Results")
-        layers.frame(self.session)
-        self.bar.say(" ".join(filter(None, (page.concern() for page in self.pages.values()))), "warning")
+    @property
+    def panel(self) -> Panel:
+        """The steps. Asking for them waits for the libraries."""
+        return self._panel or self._build()
 
-    def _run_step(self) -> None:
-        page = self.page
-        self.page.leave()
-        if page is self.export:
-            self.export.export()
-        elif self.state_of(page) == "done":
-            self.go_to(self._following(page))
+    def when_ready(self, call: Callable[[Panel], object]) -> None:
+        """Call ``call(panel)`` as soon as there is one."""
+        if self._panel is None:
+            self._waiting.append(call)
         else:
-            self.driver.run(page.steps[-1])
+            call(self._panel)
 
-    def state_of(self, page: Page) -> str:
-        """Return whether a step is "waiting", "running", "done" or "stale"."""
-        if page is self.export:
-            return self.export.state
-        running = "spots" if self.driver.running == "detect" else self.driver.running
-        if running in page.steps and self.bar.visibly_busy:
-            return "running"
-        if all(step in self.driver.done for step in page.steps):
-            return "done"
-        return "stale" if page.steps[-1] in self.driver.reached else "waiting"
+    def _poll(self) -> None:
+        if not self._loader.is_alive():
+            self._timer.stop()
+            if self._panel is None and self.native.parent() is not None:  # or the dock was closed meanwhile
+                self._build()
 
-    def _following(self, page: Page) -> str:
-        titles = list(self.pages)
-        return titles[titles.index(page.title) + 1]
+    def _build(self) -> Panel:
+        from napari_isofmm.plugin.panel import Panel
 
-    def _blocker(self, page: Page) -> str:
-        if page is not self.load and self.driver.analysis.loaded is None:
-            return NOTHING_LOADED
-        return (self.model.blocker() if page is self.results else "") or page.blocker()
+        self._panel = panel = Panel(self._viewer)
+        self._notice.hide()
+        self.native.layout().addWidget(panel)
+        self.native.installEventFilter(panel)
+        while self._waiting:
+            self._waiting.pop(0)(panel)
+        return panel
 
-    def _on_change(self) -> None:
-        analysis = self.driver.analysis
-        layers.renew(self.session)
-        self.page.sync()
-        self._update_frame()
-        # Layers that the user has shown or hidden stay so, unless results have come or gone.
-        available = (set(layer_sources(analysis)), analysis.aligned, analysis.prepared, analysis.model)
-        if (available != self._presented or self.session.disturbed) and analysis.loaded is not None:
-            self._presented = available
-            with layers.drawing(self.session, _VIEW):
-                layers.dock_curves(self.session)
-                self.page.present()
-            self.session.set_disturbed(False)
-        tell(self.trouble, layers.trouble(self.session))
 
-    def _update_frame(self, _busy: bool = False) -> None:
-        if self.bar.busy and not self.bar.visibly_busy:
-            return  # over in a blink
-        for title, each in self.pages.items():
-            self.stepper.mark(title, self.state_of(each), each.purpose)
-        page, is_idle, is_loaded = self.page, not self.bar.busy, self.driver.analysis.loaded is not None
-        blocker, is_done = self._blocker(page), page is not self.export and self.state_of(page) == "done"
-        tell(self.purpose, blocker or ("" if is_done or page in (self.load, self.export) else page.purpose))
-        restyle(self.purpose, "warning" if blocker else "quiet")
-        page.setEnabled(is_loaded or page is self.load)
-        moves_on = is_done or page is self.load
-        self.step_button.setText(f"Next: {self._following(page)}  ›" if moves_on else page.action)
-        tip = self.pages[self._following(page)].purpose if moves_on else blocker or page.purpose
-        self.step_button.setToolTip(plain_tooltip(tip))
-        self.step_button.setEnabled(is_loaded and (is_done or (is_idle and not blocker)))
-        is_finished = "results" in self.driver.done
-        self.run_all_button.setEnabled(
-            is_loaded and is_idle and not (is_finished and page in (self.results, self.export))
-        )
-        restyle(self.run_all_button, "" if is_finished else "primary")
-        restyle(self.step_button, "primary" if is_finished else "")
-        self.export.save_button.setEnabled(is_loaded and is_idle)
-
-    def _on_adopted(self) -> None:
-        self.page.leave()
-        canvas.remove(self.viewer, self.page.own_layers)
-        self.go_to("Results" if self.driver.analysis.regions is not None else "Load")
-
-    def _on_layer_added(self, event: Any) -> None:
-        if layers.ANALYSIS in event.value.metadata:
-            self._arrivals.start(0)  # not while napari is still adding layers
-
-    def _take_arrival(self) -> None:
-        for layer in list(self.viewer.layers):
-            if (analysis := layer.metadata.pop(layers.ANALYSIS, None)) is not None:
-                layers.adopt(self.session, analysis)
-
-    def dragEnterEvent(self, event: Any) -> None:
-        urls = event.mimeData().urls()
-        if len(urls) == 1 and urls[0].isLocalFile():
-            event.acceptProposedAction()
-
-    def dropEvent(self, event: Any) -> None:
-        self.load.open(event.mimeData().urls()[0].toLocalFile())
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        """napari closes a dock by taking its widget out. The panel must then stop work, and stop listening."""
-        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            self.bar.cancel()
-            while self.session.backlog:
-                self._take_turn()
-            self.deleteLater()
-        return False
+def _load_engine() -> None:
+    with suppress(Exception):  # it is raised again on the main thread, where napari shows it
+        importlib.import_module(_ENGINE)
