@@ -17,6 +17,10 @@ class InputError(IsofmmError, ValueError):
     """A file, sheet, formula or setting cannot be used; the message gives the remedy."""
 
 
+class ArrayChoiceError(InputError):
+    """A file holds several arrays, and none of them was named."""
+
+
 class Cancelled(IsofmmError):
     """The work was stopped through its `Progress`."""
 

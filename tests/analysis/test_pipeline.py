@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 import napari_isofmm as iso
 from napari_isofmm.analysis import checks, work
 from napari_isofmm.analysis.pipeline import advance, begin
+from napari_isofmm.analysis.result import revise
 from napari_isofmm.analysis.settings import NAMES
 from napari_isofmm.analysis.steps import STEPS
 
@@ -185,6 +186,23 @@ def dige_study(simulation, standard):
             images.append(image * pattern)
             rows.append((f"{gel}{dye}.tif", f"g{gel}", dye, group))
     return iso.Study(np.array(images, np.float32), pd.DataFrame(rows, columns=["file", "gel", "dye", "group"]))
+
+
+def test_dyes_named_by_an_edit_of_the_sheet_share_a_warp(simulation):
+    study = dige_study(simulation, standard=False).select(np.arange(6))
+    moved = [np.roll(image, 3 * (index // 2), 0) for index, image in enumerate(study.images)]
+    sheet, study = study.samples, iso.Study(np.array(moved), study.samples)
+    apart = advance(
+        begin(iso.Study(study.images, sheet[["file", "group"]]), iso.Settings(reference="0Cy5.tif")), "align"
+    )
+    assert not np.array_equal(*apart.aligned.alignment.nodes[2:4])
+
+    together = advance(revise(apart, apart.settings.update(samples=sheet)), "align")
+    np.testing.assert_array_equal(together.aligned.images, iso.align(study, reference="0Cy5.tif").images)
+    np.testing.assert_array_equal(*together.aligned.alignment.nodes[2:4])
+    renamed = together.settings.update(samples=sheet.assign(group=list("abbaab"), gel=list("xxyyzz")))
+    assert revise(together, renamed).aligned is together.aligned
+    assert revise(together, together.settings.update(samples={})).aligned is None
 
 
 @pytest.mark.parametrize(

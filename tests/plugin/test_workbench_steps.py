@@ -299,6 +299,15 @@ def test_dige_modes_are_reachable(open_panel, viewer, simulation):
     assert "ratios" not in panel.session.analysis.prepared.preprocessing
 
 
+def test_naming_the_dyes_aligns_again_in_the_frame_of_the_crop(finished, analysis):
+    finished.driver.change(rows=(4, 120))
+    count = len(analysis.loaded) // 2
+    dyes = {"gel": np.repeat(np.arange(count), 2), "dye": ["Cy3", "Cy5"] * count}
+    finished.driver.change(samples=analysis.loaded.samples.assign(**dyes))
+    assert states(finished)["Align"] == "stale"
+    assert finished.driver.settings.reference == analysis.aligned.alignment.reference
+
+
 def test_limits_and_contrasts_redraw_without_refitting(finished, viewer, analysis):
     page = finished.results
     for value in (1.6, 1.7, 2.0):  # faster than they can be drawn

@@ -76,8 +76,9 @@ class Checkpoints:
         if step not in KEPT_STEPS:
             return None
         changed = analysis.settings.to_dict()
+        names = [*settings_behind(step), "samples"]  # an edited sheet can also say which scans share a warp
         try:
-            settings = json.dumps({name: changed[name] for name in settings_behind(step) if name in changed})
+            settings = json.dumps({name: changed[name] for name in names if name in changed})
         except TypeError:  # a user's own transform cannot be recognised again
             return None
         self._inputs = self._inputs or _fingerprint(ready(analysis.loaded), progress)

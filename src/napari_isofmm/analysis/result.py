@@ -11,6 +11,7 @@ import pandas as pd
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.steps import STEPS, stale_steps
 from napari_isofmm.errors import InputError
+from napari_isofmm.gels.dige import physical_gels
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
 
@@ -97,10 +98,25 @@ class Analysis:
 def revise(analysis: Analysis, settings: Settings) -> Analysis:
     """Return `analysis` under new settings, without the results that they make stale. Nothing is computed."""
     stale = stale_steps(analysis.settings, settings)
+    if regroups_dyes(analysis, settings):
+        stale = [*stale, "align"]
     cleared: dict[str, Any] = {output: None for step in stale for output in STEPS[step].outputs}
     if analysis.source is None:  # arrays cannot be read again
         cleared.pop("loaded", None)
     return replace(analysis, settings=settings, done=tuple(s for s in analysis.done if s not in stale), **cleared)
+
+
+def regroups_dyes(analysis: Analysis, settings: Settings) -> bool:
+    """Return whether edits of the sheet change which scans are dyes of one gel, and so which must share a warp."""
+    loaded, aligned, before = analysis.loaded, analysis.aligned, analysis.settings.samples
+    if loaded is None or aligned is None or aligned.alignment is loaded.alignment or settings.samples == before:
+        return False
+    try:
+        sheets = [pd.DataFrame(dict(edits)) if edits else loaded.samples for edits in (before, settings.samples)]
+        old, new = map(physical_gels, sheets)
+    except ValueError:  # half filled in: aligning will say where
+        return True
+    return list(map(list, old)) != list(map(list, new))
 
 
 def ready(output: Output | None) -> Output:

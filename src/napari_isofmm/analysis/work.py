@@ -49,7 +49,9 @@ def _align(analysis: Analysis, progress: Progress) -> Outputs:
     settings, study = analysis.settings, ready(analysis.loaded)
     is_gel = checks.raw_kind(analysis) == "gel"
     if is_gel and settings.align and study.alignment is None:
-        study = align(study, reference=settings.reference, landmarks=settings.landmarks, progress=progress)
+        edited = replace(study, samples=checks.edited_samples(analysis))  # it says which scans share a warp
+        aligned = align(edited, reference=settings.reference, landmarks=settings.landmarks, progress=progress)
+        study = replace(aligned, samples=study.samples)
     require_one_frame(study)
     return {"aligned": study, "quality": quality(study, progress=progress) if is_gel else None}
 

@@ -37,6 +37,7 @@ def mean_gel(
     taken relative to its own median, which changes nothing where all are present.
     """
     if not isinstance(mean, str) or mean == "median":
+        assert read is masked_gel, "quantiles are taken over rows of the stack, not over whole gels"
         return _quantile_gel(study, 0.5 if mean == "median" else float(mean), progress)
 
     def centred(index: int) -> tuple[np.ndarray, np.ndarray, float]:

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from napari_isofmm.errors import InputError, check_choice, listing, size_text
+from napari_isofmm.errors import ArrayChoiceError, InputError, listing, size_text, unknown
 from napari_isofmm.io.guards import MOST_PIXELS, check_pixels, damaged, reading
 from napari_isofmm.io.sources import Entry, Listing
 from napari_isofmm.progress import Progress
@@ -112,11 +112,11 @@ def _choose(path: Path, shapes: _Shapes, wanted: str, samples: int | None) -> st
     if not usable:
         what = "a curve, image or volume" if samples is None else "one curve, image or volume per sample"
         raise InputError(f"'{path.name}' has no array of numbers with {what}. Save one with numpy.savez.")
-    if wanted:
-        check_choice(f"array in '{path.name}' called", wanted, usable)
+    if wanted and wanted not in usable:
+        raise ArrayChoiceError(str(unknown(f"array in '{path.name}' called", wanted, usable)))
     names = [wanted] if wanted else [name for name in usable if shapes[name][0] == samples] or usable
     if len(names) > 1:
-        raise InputError(
+        raise ArrayChoiceError(
             f"'{path.name}' holds several arrays: {listing(names)}. Name the one to analyse with the 'array' option, "
             "or in an 'array' column of the sheet."
         )

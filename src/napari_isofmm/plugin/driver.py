@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject
 
 from napari_isofmm.analysis import checks
 from napari_isofmm.analysis.pipeline import advance
-from napari_isofmm.analysis.result import Analysis, revise
+from napari_isofmm.analysis.result import Analysis, ready, regroups_dyes, revise
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.steps import leading_to, settings_behind, stale_steps
 from napari_isofmm.errors import InputError
@@ -21,6 +21,15 @@ from napari_isofmm.plugin.session import Session, listen
 from napari_isofmm.plugin.worker import RunBar
 from napari_isofmm.progress import Progress
 
+DRAWN_ON_THE_REFERENCE: dict[str, Any] = {
+    "landmarks": {},
+    "rows": None,
+    "columns": None,
+    "exclude": (),
+    "points": None,
+    "pi_markers": (),
+    "mw_markers": (),
+}
 # These follow a change by themselves. The others take long enough that the user decides when.
 _QUICK_STEPS = {"spots", "contrast", "results"}
 _LAYERS_OF_STEP = {
@@ -102,6 +111,8 @@ class Driver(QObject):
             return
         if settings == old:
             return
+        if settings.reference is None and regroups_dyes(self.analysis, settings) and _has_drawings(settings):
+            settings = settings.update(reference=ready(ready(self.analysis.aligned).alignment).reference)
         self._store(settings)
         if "contrast" not in changes and self.analysis.contrast is None and not self._contrast_holds():
             self._store(settings.update(contrast=None))
@@ -201,7 +212,7 @@ class Driver(QObject):
         """Whether results must wait for the user to say what difference matters, in the data's own units."""
         return self.analysis.loaded is not None and self.settings.delta is None and not checks.is_log2(self.analysis)
 
-    def _on_stopped(self) -> None:
+    def _on_stopped(self, _error: object) -> None:
         self.target = None
         self.session.changed.emit()
 
@@ -214,3 +225,7 @@ class Driver(QObject):
     def fresh_settings(self) -> Settings:
         """Return the settings for a new study: the habits, and how to read files if none was loaded yet."""
         return self._before_loading if self.session.analysis is None else memory.usual_settings()
+
+
+def _has_drawings(settings: Settings) -> bool:
+    return any(getattr(settings, name) != empty for name, empty in DRAWN_ON_THE_REFERENCE.items())

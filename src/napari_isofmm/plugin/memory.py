@@ -28,6 +28,7 @@ HABITS = {
     "fold_change": "fold change",
     "fdr": "FDR",
 }
+_CROP = "mz_range"  # of spectra: it sits among their options, but is no habit
 
 
 def location() -> Path | None:
@@ -53,9 +54,15 @@ def remember(**values: Any) -> None:
 
 def habits_of(settings: Settings) -> dict[str, Any]:
     """Return the settings that are worth carrying to another study, where they differ from the defaults."""
-    options = {key: value for key, value in settings.spectrum_options.items() if key != "mz_range"}  # it is a crop
+    options = {key: value for key, value in settings.spectrum_options.items() if key != _CROP}
     changed = settings.update(spectrum_options=options).to_dict()
     return {name: changed[name] for name in HABITS if isinstance(changed.get(name), str | int | float | dict)}
+
+
+def without_habits(settings: Settings) -> dict[str, Any]:
+    """Return the changes that bring all habits back to their defaults."""
+    crop = {key: value for key, value in settings.spectrum_options.items() if key == _CROP}
+    return {name: getattr(Settings(), name) for name in habits_of(settings)} | {"spectrum_options": crop}
 
 
 def usual_settings() -> Settings:

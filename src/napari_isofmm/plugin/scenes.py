@@ -16,6 +16,7 @@ from napari_isofmm.plugin.canvas import Spec, find, place, role_of
 from napari_isofmm.plugin.session import session_of
 
 _SCENE = "scene"  # its name in the backlog: a new scene ends the building of the last
+_NUMBER_WIDTH = 16  # pixels of the screen that a region's number may reach beyond the gel
 
 _painted: WeakSet[Any] = WeakSet()  # layers whose shaders napari has built
 _in_grid: WeakSet[Any] = WeakSet()
@@ -106,4 +107,7 @@ def fit_view(viewer: Any) -> None:
         return
     low, high = np.min(corners, (0, 1)), np.max(corners, (0, 1))
     viewer.scene.camera.center = tuple((low + high) / 2)
-    viewer.scene.camera.zoom = 0.98 * np.min(viewer.canvas.viewbox_size(viewer.layers) / np.maximum(high - low, 1e-9))
+    room = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
+    if not viewer.canvas.grid.enabled:
+        room[1] = max(room[1] - 2 * _NUMBER_WIDTH, room[1] / 2)
+    viewer.scene.camera.zoom = 0.98 * np.min(room / np.maximum(high - low, 1e-9))

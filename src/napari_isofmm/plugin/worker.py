@@ -52,7 +52,7 @@ class RunBar(QWidget):
     """Runs one job at a time, and cancels it when the dock or the window closes."""
 
     busy_changed = Signal(bool)
-    stopped = Signal()  # by an error or a cancel
+    stopped = Signal(object)  # with the error, or None for a cancel
     _started_quietly = Signal()
 
     def __init__(self) -> None:
@@ -118,7 +118,7 @@ class RunBar(QWidget):
         if self.busy:
             self._abandon()
             self.say("Cancelled.")
-            self.stopped.emit()
+            self.stopped.emit(None)
             self._show_busy()
 
     def say(self, text: str, level: str = "info") -> None:
@@ -176,7 +176,7 @@ class RunBar(QWidget):
                 job.on_done(job.result)
             else:
                 self.say(explain(job.error), "info" if isinstance(job.error, Cancelled) else "error")
-                self.stopped.emit()
+                self.stopped.emit(job.error)
         finally:
             self._show_busy()
 

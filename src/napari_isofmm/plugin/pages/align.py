@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 from magicgui.widgets import CheckBox
 
@@ -11,7 +9,7 @@ from napari_isofmm.analysis.result import ready
 from napari_isofmm.plugin import canvas, layers, specs
 from napari_isofmm.plugin.captions import current_gel, go_to_gel, short_name
 from napari_isofmm.plugin.controls import Form, Switch, button, column, drop_down, fold, note, offer, restyle, row, tell
-from napari_isofmm.plugin.driver import Driver
+from napari_isofmm.plugin.driver import DRAWN_ON_THE_REFERENCE, Driver
 from napari_isofmm.plugin.pages.landmarks import Landmarks
 from napari_isofmm.plugin.pages.page import Page, count
 from napari_isofmm.plugin.session import listen
@@ -23,15 +21,6 @@ _HEADINGS = {
     "remark": ("Remark", "Click a gel to read all of it below."),
 }
 # Positions are pixels of the reference gel, so they lose their meaning with another.
-_DRAWN_ON_THE_REFERENCE: dict[str, Any] = {
-    "landmarks": {},
-    "rows": None,
-    "columns": None,
-    "exclude": (),
-    "points": None,
-    "pi_markers": (),
-    "mw_markers": (),
-}
 
 
 class AlignPage(Page):
@@ -175,7 +164,7 @@ class AlignPage(Page):
         settings = self.driver.settings
         moves = self.analysis.loaded is not None and name != self._reference_name()
         drawn = {
-            key: empty for key, empty in _DRAWN_ON_THE_REFERENCE.items() if moves and getattr(settings, key) != empty
+            key: empty for key, empty in DRAWN_ON_THE_REFERENCE.items() if moves and getattr(settings, key) != empty
         }
         self.driver.change(reference=name or None, **drawn)
         canvas.remove(self.viewer, ["landmarks"])

@@ -15,7 +15,7 @@ from napari_isofmm.analysis import checks
 from napari_isofmm.analysis.result import Analysis, ready, revise
 from napari_isofmm.analysis.saved import SUFFIX
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.errors import InputError
+from napari_isofmm.errors import ArrayChoiceError, InputError
 from napari_isofmm.fmm.columns import label_of, likely_group, likely_subject
 from napari_isofmm.io.polarity import POLARITIES
 from napari_isofmm.io.sheets import SHEET_SUFFIXES
@@ -46,7 +46,6 @@ from napari_isofmm.progress import Progress
 _POLARITIES = {"auto": "Judge from the pixels", "dark-spots": "Dark on light", "bright-spots": "Bright on dark"}
 _KINDS = {"": "Judge from the files", "gel": "2-D gels", "spectrum": "Spectra", "image": "Values to use as they are"}
 _SHOWN_DARK = "Here, spots are always drawn dark: if they are not, see Advanced."
-_ASKS_FOR_ARRAY = re.compile("holds several arrays|There is no array in")
 _WELCOME = (
     "Find the proteins that differ between groups of 2-D gels.\n\n"
     "1.  Choose your scans above, or drop a sample sheet or a folder on this panel.\n\n"
@@ -185,9 +184,9 @@ class LoadPage(Page):
         self._unread = None
         self._refresh_file_options()
 
-    def _on_stopped(self) -> None:
+    def _on_stopped(self, error: object) -> None:
         """A file with several arrays cannot be loaded until one is named, so lead the user to that line."""
-        if self._unread is None or not _ASKS_FOR_ARRAY.search(self.driver.bar.message.text()):
+        if self._unread is None or not isinstance(error, ArrayChoiceError):
             self._on_read()
             return
         self._refresh_file_options()
@@ -232,11 +231,7 @@ class LoadPage(Page):
         self.driver.change(samples={} if unchanged else samples)
 
     def _reset(self) -> None:
-        settings = self.driver.settings
-        defaults = {name: getattr(Settings(), name) for name in memory.habits_of(settings)}
-        if "mz_range" in settings.spectrum_options:
-            defaults["spectrum_options"] = {"mz_range": settings.spectrum_options["mz_range"]}
-        self.driver.change(**defaults)
+        self.driver.change(**memory.without_habits(self.driver.settings))
 
     def _ask_sheet(self) -> None:
         self._ask_file("Choose a sample sheet", f"Sample sheets ({' '.join(f'*{each}' for each in SHEET_SUFFIXES)})")
