@@ -1,5 +1,6 @@
 name: napari-isofmm
-display_name: IsoFMM
+# The same as the name, or the Plugins menu would not recognise a dock that a script or a reader has opened.
+display_name: napari-isofmm
 categories: [Image Processing, Measurement, Registration, Visualization]
 contributions:
   commands:

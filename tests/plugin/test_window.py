@@ -118,3 +118,11 @@ def test_the_same_under_the_workqueue_threading_layer(window_viewer, request):
         command, env=environment, cwd=request.config.rootpath, capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
+
+
+def test_the_plugins_menu_finds_the_dock_that_a_reader_opened(window_viewer):
+    from napari._app_model import get_app_model
+
+    open_workbench(window_viewer)
+    get_app_model().commands.execute_command("napari-isofmm.workbench").result()
+    assert len(window_viewer.window.dock_widgets) == 1

@@ -22,7 +22,7 @@ _ORDER = ("gels", "prepared", "overlay", "mean", "contrast", "probability", "spo
 # Set at every update. Other options (colours, opacity) are set once, and then belong to the user.
 _FOLLOWS_DATA = ("scale", "translate", "units", "features", "contrast_limits")
 
-_MARKS = ("numbers", "selected")  # drawn on the regions, and not for editing
+MARKS = ("numbers", "selected")  # drawn on the regions, and not for editing
 _PICTURES = ("image", "labels")
 
 _LARGEST_COMPARED = 4_000_000  # values
@@ -121,9 +121,9 @@ def _update(viewer: Any, layer: Any, spec: Spec) -> None:
     if not _has(layer, "data", spec.data):
         if spec.kind in ("points", "shapes") and layer.selected_data:
             layer.selected_data = set()
+        keeps_axes = spec.role in MARKS or (spec.kind in _PICTURES and layer.data.shape == spec.data.shape)
         with ExitStack() as quiet:
             # The viewer answers a data event by working out the axes of all layers anew.
-            keeps_axes = spec.role in _MARKS or (spec.kind in _PICTURES and layer.data.shape == spec.data.shape)
             if keeps_axes and (recount := getattr(viewer, "_on_layers_change", None)):
                 quiet.enter_context(layer.events.data.blocker(recount))
             if "colormap" in spec.renew and spec.kind == "labels":  # which sends the picture to the canvas again
@@ -132,6 +132,8 @@ def _update(viewer: Any, layer: Any, spec: Spec) -> None:
                 quiet.enter_context(layer.events.editable.blocker())
                 quiet.callback(setattr, layer, "editable", False)
             layer.data = spec.data
+        if not keeps_axes and not layer.visible:
+            layer.translate = layer.translate  # or napari would keep the hidden layer's old size, and its slider
         if spec.kind in ("points", "shapes", "vectors"):
             layer.set_view_slice()  # napari skips this while a layer is hidden, yet indexes its text by the slice
     for name in (*_FOLLOWS_DATA, *spec.renew):

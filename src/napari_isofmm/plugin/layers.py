@@ -105,6 +105,7 @@ def make_room(session: Session, analysis: Analysis) -> None:
     viewer, sources, study = session.viewer, layer_sources(analysis), shown_study(analysis)
     is_new_study = session.analysis is None or session.analysis.loaded is not analysis.loaded
     session.set_disturbed(True)  # so that a cancel at this point brings the present layers back
+    scenes.leave_grid(viewer)
     canvas.remove_superseded(viewer)
     gels, present = canvas.find(viewer, "gels"), set(map(canvas.role_of, viewer.layers)) - {None}
     if (
@@ -114,8 +115,10 @@ def make_room(session: Session, analysis: Analysis) -> None:
     ):
         viewer.dims.ndisplay = 2
         canvas.remove(viewer, present)  # napari warns of mixed units, even for the moment between two updates
+    elif is_new_study:
+        canvas.remove(viewer, present - (set(sources) - set(canvas.MARKS)))
     else:
-        canvas.remove(viewer, (present if is_new_study else present & set(BUILDERS)) - set(sources))
+        canvas.remove(viewer, (present & set(BUILDERS)) - set(sources))
 
 
 def frame(session: Session) -> None:

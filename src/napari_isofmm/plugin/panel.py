@@ -247,5 +247,6 @@ class Panel(QWidget):
             self.bar.cancel()
             while self.session.backlog:
                 self._take_turn()
+            self._turns.stop()
             self.deleteLater()
         return False

@@ -19,7 +19,6 @@ _SCENE = "scene"  # its name in the backlog: a new scene ends the building of th
 _NUMBER_WIDTH = 16  # pixels of the screen that a region's number may reach beyond the gel
 
 _painted: WeakSet[Any] = WeakSet()  # layers whose shaders napari has built
-_in_grid: WeakSet[Any] = WeakSet()
 
 
 def present(viewer: Any, roles: Collection[str], active: str | None = None) -> None:
@@ -65,13 +64,13 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
         place(viewer, replace(spec, options={**spec.options, "visible": False})).name = spec.options["name"]
         yield
     _hide_others(viewer, ())
-    ours = _in_layer_order(viewer, roles)
+    session, ours = session_of(viewer), _in_layer_order(viewer, roles)
     cells = len(ours) + sum(layer.visible for layer in viewer.layers)
     for role in ours:
         if (layer := find(viewer, role)) is not None:
             layer.visible = True
-            _in_grid.add(layer)
-            if role == ours[0] or not viewer.canvas.grid.enabled:
+            if not session.in_grid:
+                session.in_grid = True
                 columns = math.ceil(math.sqrt(cells))  # the final shape, so that the cells do not jump about
                 shape = (math.ceil(cells / columns), columns)
                 viewer.canvas.grid.update({"stride": 1, "shape": shape, "spacing": 4, "enabled": True})
@@ -87,12 +86,13 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
 
 def leave_grid(viewer: Any) -> None:
     """Undo `enter_grid`. A grid that the user switched on is left alone."""
-    session_of(viewer).backlog.drop(_SCENE)
-    named = [layer for layer in viewer.layers if layer in _in_grid]
-    for layer in named:
-        _in_grid.discard(layer)
-        layer.name_overlay.visible = layer.bounding_box.visible = False
-    if named and viewer.canvas.grid.enabled:
+    session = session_of(viewer)
+    session.backlog.drop(_SCENE)
+    if session.in_grid:
+        session.in_grid = False
+        for layer in viewer.layers:
+            if role_of(layer) and layer.name_overlay.visible:
+                layer.name_overlay.visible = layer.bounding_box.visible = False
         viewer.canvas.grid.update({"enabled": False, "shape": (-1, -1)})
         fit_view(viewer)
 

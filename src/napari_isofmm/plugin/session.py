@@ -34,6 +34,8 @@ class Session:
         For each role that could not be drawn, the reason.
     disturbed
         Whether the canvas has left the workbench's view: another method took it, or a layer came back hidden.
+    in_grid
+        Whether the canvas is a grid that we, and not the user, switched on.
     backlog
         Changes of the canvas that are still to be made.
     """
@@ -52,6 +54,7 @@ class Session:
         self.made_under: dict[str, Settings] = {}
         self.undrawn: dict[str, str] = {}
         self.disturbed = False
+        self.in_grid = False
         self.backlog = Backlog()
         self.captions: object = None
 

@@ -42,9 +42,7 @@ class Workbench(Container):
         else:
             self._loader = threading.Thread(target=_load_engine, name="isofmm-start")
             self._loader.start()
-            self._timer = QTimer(self.native)
-            self._timer.timeout.connect(self._poll)
-            self._timer.start(_POLL_MILLISECONDS)
+            self._poll_soon()
 
     @property
     def panel(self) -> Panel:
@@ -58,11 +56,21 @@ class Workbench(Container):
         else:
             call(self._panel)
 
+    def _poll_soon(self) -> None:
+        # The lambda keeps a closed dock alive. Collected by the loader's thread, with a timer running, it crashes Qt.
+        QTimer.singleShot(_POLL_MILLISECONDS, lambda: self._poll())
+
     def _poll(self) -> None:
-        if not self._loader.is_alive():
-            self._timer.stop()
-            if self._panel is None and self.native.parent() is not None:  # or the dock was closed meanwhile
-                self._build()
+        if self._loader.is_alive():
+            self._poll_soon()
+        elif self._panel is None and self._is_docked():
+            self._build()
+
+    def _is_docked(self) -> bool:
+        try:
+            return self.native.parent() is not None
+        except RuntimeError:  # deleted with the window
+            return False
 
     def _build(self) -> Panel:
         from napari_isofmm.plugin.panel import Panel

@@ -87,7 +87,7 @@ def _subject_values(axes: Axes, analysis: Analysis, region: int) -> None:
     else:
         _strip_plot(axes, images.dropna(), levels, colours)
     axes.set_title(_finding(analysis, region), fontsize="medium", loc="right")
-    axes.set_ylabel(views.value_name(study))
+    axes.set_ylabel(f"{views.value_name(study)},\nmean over the region")
     axes.locator_params("y", nbins=5)
     style.open_frame(axes)
 

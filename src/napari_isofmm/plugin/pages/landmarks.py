@@ -68,6 +68,8 @@ class Landmarks(QObject):
         self._driver.change(landmarks=landmarks, **({"reference": self._reference} if landmarks else {}))
         if on_reference.any():
             self._driver.bar.say("This is the reference, which does not move. Choose another gel.", "warning")
+        elif len(points) > 2 * sum(map(len, landmarks.values())):
+            self._driver.bar.say("Now click the same protein in orange. A point without a partner is not used.")
 
     def _whole_pairs(self, points: np.ndarray) -> np.ndarray:
         """After a deletion, drop the partner too: otherwise every later point would change sides."""

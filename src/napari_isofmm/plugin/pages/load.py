@@ -17,6 +17,7 @@ from napari_isofmm.analysis.saved import SUFFIX
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.errors import ArrayChoiceError, InputError
 from napari_isofmm.fmm.columns import label_of, likely_group, likely_subject
+from napari_isofmm.gels.dige import is_dige
 from napari_isofmm.io.polarity import POLARITIES
 from napari_isofmm.io.sheets import SHEET_SUFFIXES
 from napari_isofmm.plugin import memory, sources
@@ -272,6 +273,8 @@ def _describe(analysis: Analysis) -> str:
     loaded, samples = ready(analysis.loaded), checks.edited_samples(analysis).rename(columns=str)
     size = " × ".join(map(str, loaded.shape)) + (" points" if len(loaded.shape) == 1 else " pixels")
     first = f"{count(len(loaded), loaded.kind)} of {size}"
+    if loaded.kind == "gel" and is_dige(samples):
+        first = f"DIGE: {count(len(loaded), 'scan')} of {size}"
     kept = samples[[name not in analysis.settings.leave_out for name in loaded.names]]
     if len(kept) < len(loaded):
         first += f", {len(loaded) - len(kept)} left out"

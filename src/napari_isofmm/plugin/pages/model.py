@@ -13,6 +13,7 @@ from napari_isofmm.analysis.settings import DIGE_MODES
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.columns import is_numeric, likely_group, likely_subject
 from napari_isofmm.fmm.design import Design
+from napari_isofmm.gels.dige import is_dige, physical_gels
 from napari_isofmm.inference.fitting import METHODS
 from napari_isofmm.plugin import layers
 from napari_isofmm.plugin.controls import Form, drop_down, fold, note, offer, restyle, tell
@@ -157,6 +158,11 @@ class ModelPage(Page):
         loaded = self.analysis.loaded
         images = count(len(design.x), "gel" if loaded is None else loaded.kind)
         subjects = len(np.unique(design.subjects))
+        if self.kind == "gel" and self.driver.settings.dige != "off" and is_dige(design.samples):
+            gels = len(physical_gels(design.samples))
+            images = f"{count(len(design.x), 'sample')} on {count(gels, 'DIGE gel')}"
+            if subjects == gels:
+                return f"{images}."
         if subjects == len(design.x):
             return f"{images}, each counted as an independent subject."
         return f"{images} from {count(subjects, 'subject')}. Repeats of a subject are not counted as independent."

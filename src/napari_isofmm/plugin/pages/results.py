@@ -25,7 +25,7 @@ from napari_isofmm.plugin.pages.contrasts import ContrastPicker
 from napari_isofmm.plugin.pages.page import Page, count, figure_of
 from napari_isofmm.plugin.plots import Plot
 from napari_isofmm.plugin.session import listen
-from napari_isofmm.plugin.tables import HEADINGS, FrameTable
+from napari_isofmm.plugin.tables import HEADINGS, FrameTable, fit_columns
 from napari_isofmm.report.style import HIGHER, LOWER
 
 _VIEWS = {
@@ -54,9 +54,9 @@ _FIRST_COLUMNS = (
     "location",
     "pI",
     "mw_kda",
-    "found_by",
+    "t_test",
 )
-_LEFT_TO_THE_EXPORT = ("fold_low", "fold_high", "effect_low", "effect_high", "spot_distance")
+_LEFT_TO_THE_EXPORT = ("fold_low", "fold_high", "effect_low", "effect_high", "spot_distance", "found_by")
 _MOST_NAMED = 8
 _FDR_TIP = "The share of the flagged area that you accept to be false. Lower is stricter."
 
@@ -71,6 +71,7 @@ class ResultsPage(Page):
         super().__init__(driver)
         self._shown: Regions | object | None = ()
         self._place: tuple[int, ...] | None = None  # the selected region's peak, in the uncropped frame
+        self._sides: set[str] = set()  # the groups that the columns were sized for
         self._form = self._limits()
         self.view = Switch({name: tooltip for name, (_, tooltip) in _VIEWS.items()})
         self.view.changed.connect(lambda _: self.present())
@@ -171,6 +172,9 @@ class ResultsPage(Page):
                 HEADINGS,
                 lambda index, name: (HIGHER if rising[index] else LOWER) if name == "higher_in" else None,
             )
+            if len(regions) and (sides := set(regions.table["higher_in"])) != self._sides:
+                self._sides = sides
+                fit_columns(self.table)
         self.session.selected = self._same_place(regions)
         self._show_selection()
 
@@ -279,5 +283,7 @@ def _for_display(table: pd.DataFrame) -> pd.DataFrame:
     ends = ("fold_low", "fold_high") if is_fold else ("effect_low", "effect_high")
     form = "{:.1f}–{:.1f}" if is_fold else "{:.3g} to {:.3g}"
     shown = table.assign(interval=[form.format(*pair) for pair in table[list(ends)].to_numpy()])
+    if "found_by" in table:  # in fewer letters, so that it fits the dock
+        shown["t_test"] = np.where(table["found_by"] == "both", "yes", "no")
     hidden = {*_LEFT_TO_THE_EXPORT, *["effect"] * is_fold}
     return shown[[name for name in dict.fromkeys([*_FIRST_COLUMNS, *shown]) if name in shown and name not in hidden]]
