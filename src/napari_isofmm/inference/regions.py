@@ -80,13 +80,13 @@ def label_regions(flagged: np.ndarray, effect: np.ndarray, strength: np.ndarray)
     return labels, pixels[order][firsts]
 
 
-def _pieces(positions: tuple[np.ndarray, ...]) -> np.ndarray:
+def _pieces(pixels: tuple[np.ndarray, ...]) -> np.ndarray:
     """Number the touching groups among these pixels, from 1.
 
     Few pixels are flagged, so each run of empty rows or columns is first shortened to one.
     """
     packed = []
-    for along in positions:
+    for along in pixels:
         used = np.bincount(along) > 0
         packed.append((np.cumsum(used | np.roll(used, 1)) - 1)[along])
     small = np.zeros([along.max() + 1 for along in packed], bool)
@@ -112,6 +112,11 @@ def place_columns(
             columns[f"{name}_to"] = values[[box[axis].stop - 1 for box in boxes]]
     columns["area"] = np.bincount(labels[labels > 0], minlength=len(peaks) + 1)[1:]
     return columns
+
+
+def positions(table: pd.DataFrame) -> np.ndarray:
+    """Return a table's rows and columns as ``(k, 2)``. pandas takes a millisecond to select two columns at once."""
+    return np.column_stack([table[axis].to_numpy(float) for axis in AXES[2]])
 
 
 def region_values(study: Study, labels: np.ndarray, region: int) -> np.ndarray:

@@ -138,7 +138,11 @@ def _update(viewer: Any, layer: Any, spec: Spec) -> None:
             layer.set_view_slice()  # napari skips this while a layer is hidden, yet indexes its text by the slice
     for name in (*_FOLLOWS_DATA, *spec.renew):
         if name in spec.options and not _has(layer, name, spec.options[name]):
-            setattr(layer, name, spec.options[name])
+            assign = partial(setattr, layer, name, spec.options[name])
+            if name == "features" and spec.kind == "labels":  # not on the canvas, so the repaint need not wait
+                session_of(viewer).backlog.add(f"features of {spec.role}", assign)
+            else:
+                assign()
 
 
 def _has(layer: Any, name: str, value: Any) -> bool:

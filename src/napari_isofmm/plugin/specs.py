@@ -13,7 +13,7 @@ from napari.utils.colormaps import ensure_colormap
 from napari.utils.colormaps.standardize_color import transform_color
 
 from napari_isofmm.analysis.result import Analysis, ready
-from napari_isofmm.inference.regions import AXES
+from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.plugin.canvas import Spec, placement
 from napari_isofmm.plugin.overlay import Overlay
 from napari_isofmm.report.style import CONTRAST_MAP, GEL_MAP, HIGHER, LOWER
@@ -165,19 +165,24 @@ def regions_spec(role: str, name: str, labels: np.ndarray, table: pd.DataFrame, 
     # napari compiles code, on the main thread, for labels of 32 bits and for a DirectLabelColormap.
     labels = labels.astype(np.uint16) if len(table) < 2**16 - 3 else labels
     colours = np.vstack([np.zeros(4), _region_colours(table)[: 2**16 - 3], transform_color([HIGHER, LOWER])])
-    features = table.set_index(table["region"].to_numpy()).reindex(range(len(table) + 1))  # row 0: the background
     options = {
         "name": name,
-        "features": features.assign(region=features.index),
+        "features": _label_features(table),
         "colormap": CyclicLabelColormap(colors=colours),
         "opacity": 0.75 if labels.ndim == 2 else 1.0,
     }
     return Spec(role, "labels", labels, options | placement(study), ("colormap",))
 
 
+def _label_features(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with each region in the row of its number, and the background in row 0."""
+    features = table.set_index(table["region"].to_numpy()).reindex(range(len(table) + 1))
+    return features.assign(region=features.index)
+
+
 def _numbers(analysis: Analysis) -> Spec:
     table = ready(analysis.regions).table.head(_MOST_NUMBERED)
-    beside = table[["row", "column"]].to_numpy(float) + np.outer(np.sqrt(table["area"]) * 0.55 + 1, [-0.8, 1])
+    beside = positions(table) + np.outer(np.sqrt(table["area"].to_numpy()) * 0.55 + 1, [-0.8, 1])
     options = {
         "name": "Region numbers",
         "features": {"region": table["region"].to_numpy(copy=True)},

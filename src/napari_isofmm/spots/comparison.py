@@ -12,6 +12,7 @@ from scipy import special
 
 from napari_isofmm.errors import InputError, check_share
 from napari_isofmm.inference.contrast import FDR, FOLD_CHANGE, effect_size
+from napari_isofmm.inference.regions import positions
 from napari_isofmm.pixelwise.subjects import Scores, subject_scores
 from napari_isofmm.spots.fdr import false_discovery_rates
 
@@ -117,7 +118,7 @@ def join_findings(tests: SpotTests, regions: Regions) -> tuple[SpotTests, Region
     table = tests.table
     signs = np.zeros(regions.labels.max(initial=0) + 1)
     signs[regions.table["region"].to_numpy(int)] = np.sign(regions.table["effect"].to_numpy(float))
-    nearby = _labels_around(regions.labels, table[["row", "column"]].to_numpy(float))
+    nearby = _labels_around(regions.labels, positions(table))
     nearby = nearby * (signs[nearby] == np.sign(table["log2_fold"].to_numpy())[:, None])
     region = nearby[np.arange(len(table)), np.argmax(nearby > 0, axis=1)]
     significant = table["significant"].to_numpy(bool)

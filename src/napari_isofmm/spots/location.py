@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from napari_isofmm.errors import InputError
 from napari_isofmm.gels.backgrounds import estimate_background
+from napari_isofmm.inference.regions import positions
 from napari_isofmm.spots.pinnacle import Spots
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def locate_regions(regions: Regions, spots: Spots) -> Regions:
     if regions.labels.shape != spots.mean_gel.shape:
         raise InputError("The regions and the spots come from gels of different sizes. Use one crop for both.")
     table = regions.table
-    peaks, pinnacles = (each[["row", "column"]].to_numpy(int) for each in (table, spots.table))
+    peaks, pinnacles = (positions(each).astype(int) for each in (table, spots.table))
     if not len(peaks) or not len(pinnacles):
         nowhere = pd.array([None] * len(table), "Int64")
         return replace(regions, table=table.assign(nearest_spot=nowhere, spot_distance=np.nan, location=BETWEEN_SPOTS))
