@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 import threading
@@ -126,7 +127,9 @@ class _Opaque:
 
 
 def _call(function: Callable[[Any], Result], wrapped: _Opaque) -> Result:
-    return function(wrapped.block)
+    # dask leaves arrays unaligned inside its messages, and NumPy then takes other loops, which round differently.
+    function, block = copy.deepcopy((function, wrapped.block))
+    return function(block)
 
 
 def _await(future: Any, progress: Progress) -> Any:
