@@ -18,7 +18,7 @@ class InputError(IsofmmError, ValueError):
 
 
 class ArrayChoiceError(InputError):
-    """A file holds several arrays, and none of them was named."""
+    """A file holds several arrays, and none of them was named, or the name is wrong."""
 
 
 class Cancelled(IsofmmError):

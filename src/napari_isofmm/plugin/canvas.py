@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -45,6 +45,10 @@ class Spec:
     def ndim(self) -> int | None:
         """The number of axes that the layer will have, where its placement says."""
         return len(self.options["scale"]) if "scale" in self.options else None
+
+    def hidden(self) -> Spec:
+        """Return the same layer, to be added without being shown."""
+        return replace(self, options={**self.options, "visible": False})
 
     def as_tuple(self, **metadata: Any) -> tuple[Any, dict[str, Any], str]:
         """Return the form that napari takes from readers and sample data."""

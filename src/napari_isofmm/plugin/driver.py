@@ -21,7 +21,8 @@ from napari_isofmm.plugin.session import Session, listen
 from napari_isofmm.plugin.worker import RunBar
 from napari_isofmm.progress import Progress
 
-DRAWN_ON_THE_REFERENCE: dict[str, Any] = {
+# Positions are pixels of the reference gel, so they lose their meaning with another.
+_DRAWN_ON_THE_REFERENCE: dict[str, Any] = {
     "landmarks": {},
     "rows": None,
     "columns": None,
@@ -111,7 +112,7 @@ class Driver(QObject):
             return
         if settings == old:
             return
-        if settings.reference is None and regroups_dyes(self.analysis, settings) and _has_drawings(settings):
+        if settings.reference is None and regroups_dyes(self.analysis, settings) and erasing_drawings(settings):
             settings = settings.update(reference=ready(ready(self.analysis.aligned).alignment).reference)
         self._store(settings)
         if "contrast" not in changes and self.analysis.contrast is None and not self._contrast_holds():
@@ -227,5 +228,6 @@ class Driver(QObject):
         return self._before_loading if self.session.analysis is None else memory.usual_settings()
 
 
-def _has_drawings(settings: Settings) -> bool:
-    return any(getattr(settings, name) != empty for name, empty in DRAWN_ON_THE_REFERENCE.items())
+def erasing_drawings(settings: Settings) -> dict[str, Any]:
+    """Return the changes that would clear what was drawn on the reference gel; none if nothing was."""
+    return {name: empty for name, empty in _DRAWN_ON_THE_REFERENCE.items() if getattr(settings, name) != empty}

@@ -6,7 +6,6 @@ import traceback
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -150,7 +149,7 @@ def draw(session: Session, roles: Iterable[str]) -> None:
             with drawing(session, role):
                 spec = BUILDERS[role](analysis)
                 session.drawn[role] = sources[role]
-                layer = canvas.place(viewer, replace(spec, options={**spec.options, "visible": False}))
+                layer = canvas.place(viewer, spec.hidden())
                 if role in ("regions", "numbers") and layer.editable:
                     layer.editable = False  # painting would not change the table
     if active is not None and active is not viewer.layers.selection.active and active in viewer.layers:
@@ -223,7 +222,7 @@ def layer_tuples(analysis: Analysis) -> list[tuple[Any, dict[str, Any], str]]:
     """Return the layers in the form that napari takes from readers. The last one carries the analysis."""
     visible = opening_scene(analysis)
     specs = [BUILDERS[role](analysis) for role in layer_sources(analysis)]
-    specs = [replace(spec, options={**spec.options, "visible": spec.role in visible}) for spec in specs]
+    specs = [spec if spec.role in visible else spec.hidden() for spec in specs]
     return [*(spec.as_tuple() for spec in specs[:-1]), specs[-1].as_tuple(**{ANALYSIS: analysis})]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -187,7 +186,7 @@ class MethodsWidget(QWidget):
             canvas.Spec(statistic, "image", values, looks, value_range=(-reach, reach)),
             specs.regions_spec(regions, _NAMES[regions], outcome.images[regions], outcome.tables[regions], study),
         ):
-            layer = canvas.place(self._session.viewer, replace(spec, options={**spec.options, "visible": False}))
+            layer = canvas.place(self._session.viewer, spec.hidden())
             layer.editable = False  # painting would not change the table
             self._session.made_under[spec.role] = outcome.analysis.settings
         layers.mark_stale(self._session)

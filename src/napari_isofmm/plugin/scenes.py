@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any
 from weakref import WeakSet
 
@@ -61,7 +60,7 @@ def enter_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec] = ()) 
 def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> Steps:
     """Fill one cell a turn, because napari builds every shader anew for a grid."""
     for spec in specs:
-        place(viewer, replace(spec, options={**spec.options, "visible": False})).name = spec.options["name"]
+        place(viewer, spec.hidden()).name = spec.options["name"]
         yield
     _hide_others(viewer, ())
     session, ours = session_of(viewer), _in_layer_order(viewer, roles)

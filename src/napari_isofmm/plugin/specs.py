@@ -124,9 +124,7 @@ def _spots(analysis: Analysis) -> Spec:
         "border_width": 0,
         "canvas_size_limits": (5, 18),
     }
-    return Spec(
-        "spots", "points", spots.table[["row", "column"]].to_numpy(float, copy=True), options | placement(study)
-    )
+    return Spec("spots", "points", positions(spots.table), options | placement(study))
 
 
 def _contrast(analysis: Analysis) -> Spec:

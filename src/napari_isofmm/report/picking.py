@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_isofmm.analysis.markers import with_markers
 from napari_isofmm.analysis.result import Analysis, ready
 from napari_isofmm.errors import InputError
+from napari_isofmm.inference.regions import positions
 from napari_isofmm.report.views import spacing_in_mm
 
 _CARRIED_OVER = ("higher_in", "fold_change", "effect", "peak_probability", "location")
@@ -24,7 +25,7 @@ def pick_list(analysis: Analysis) -> pd.DataFrame:
     if len(study.shape) != 2:
         raise InputError("A pick list needs 2-D gels.")
     gel = pick_gel(analysis)
-    points, margins = inner_points(regions.labels, regions.table[["row", "column"]].to_numpy(int))
+    points, margins = inner_points(regions.labels, positions(regions.table).astype(int))
     on_scan = aligned.to_scan(gel, points + np.subtract(study.origin, aligned.origin))
     scan = aligned.scans[gel] if aligned.scans else None
     pixel_size = scan.pixel_size if scan else spacing_in_mm(aligned)

@@ -9,7 +9,7 @@ from napari_isofmm.analysis.result import ready
 from napari_isofmm.plugin import canvas, layers, specs
 from napari_isofmm.plugin.captions import current_gel, go_to_gel, short_name
 from napari_isofmm.plugin.controls import Form, Switch, button, column, drop_down, fold, note, offer, restyle, row, tell
-from napari_isofmm.plugin.driver import DRAWN_ON_THE_REFERENCE, Driver
+from napari_isofmm.plugin.driver import Driver, erasing_drawings
 from napari_isofmm.plugin.pages.landmarks import Landmarks
 from napari_isofmm.plugin.pages.page import Page, count
 from napari_isofmm.plugin.session import listen
@@ -20,7 +20,6 @@ _HEADINGS = {
     "agreement": ("Agreement", "How well this gel's spots match the other gels: 1 is perfect."),
     "remark": ("Remark", "Click a gel to read all of it below."),
 }
-# Positions are pixels of the reference gel, so they lose their meaning with another.
 
 
 class AlignPage(Page):
@@ -163,9 +162,7 @@ class AlignPage(Page):
     def _choose_reference(self, name: str) -> None:
         settings = self.driver.settings
         moves = self.analysis.loaded is not None and name != self._reference_name()
-        drawn = {
-            key: empty for key, empty in DRAWN_ON_THE_REFERENCE.items() if moves and getattr(settings, key) != empty
-        }
+        drawn = erasing_drawings(settings) if moves else {}
         self.driver.change(reference=name or None, **drawn)
         canvas.remove(self.viewer, ["landmarks"])
         self.present()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -263,7 +262,7 @@ class ResultsPage(Page):
         if is_marked:
             spec, active = specs.ring_spec(ready(study), finding), self.viewer.layers.selection.active
             if ring is None or not np.array_equal(ring.data, spec.data):
-                canvas.place(self.viewer, replace(spec, options={**spec.options, "visible": False})).editable = False
+                canvas.place(self.viewer, spec.hidden()).editable = False
                 self.viewer.layers.selection.active = active
             if ring is None:
                 self.session.backlog.add("ring", self._draw_ring)  # to show it
