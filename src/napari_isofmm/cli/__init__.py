@@ -69,7 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _use_resources(args: argparse.Namespace, stack: ExitStack) -> None:
     from napari_isofmm.blocks import compute
-    from napari_isofmm.cli.options import connect
+    from napari_isofmm.cli.scheduler import connect
 
     address = getattr(args, "scheduler", None)
     client = stack.enter_context(connect(address)) if address else None

@@ -18,7 +18,6 @@ from napari_isofmm.spectra.preprocessing import SCALES
 from napari_isofmm.study import KINDS
 from napari_isofmm.transforms.choice import TRANSFORMS
 
-_CONNECT_SECONDS = 10
 _SPECTRUM_FLAGS = ("mz_range", "scale")
 _DENSITIES: dict[str, bool | str] = {"yes": True, "true": True, "no": False, "false": False, AUTO: AUTO}
 
@@ -132,20 +131,6 @@ def settings_from(args: argparse.Namespace, earlier: Settings | None = None) -> 
         settings = settings.update(**_read_settings(args.settings))
     spectrum = {**settings.spectrum_options, **{name: given[name] for name in _SPECTRUM_FLAGS if name in given}}
     return settings.update(**{name: given[name] for name in NAMES if name in given}, spectrum_options=spectrum)
-
-
-def connect(address: str) -> Any:
-    """Return a client of the dask scheduler at `address`."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs dask. Install it with: pip install "napari-isofmm[cluster]"') from None
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No dask scheduler answers at '{address}' ({error}). Give the address that 'dask scheduler' printed."
-        ) from error
 
 
 def _density(answer: str) -> bool | str:
