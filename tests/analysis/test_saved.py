@@ -242,15 +242,15 @@ def test_the_schema_stores_every_field_of_its_classes(name):
 
 def test_renaming_a_class_and_its_field_leaves_the_format_as_it_is(monkeypatch, tmp_path):
     old = HERE / "format1-calibrated.isofmm"
-    expected = iso.open_analysis(old).model.posterior.gaps.freedom_share
-    renamed = dataclasses.make_dataclass("IncompletePixels", ["pixels", "covariance", "df_share"])
+    expected = iso.open_analysis(old).model.posterior.gaps.df_share
+    renamed = dataclasses.make_dataclass("IncompletePixels", ["pixels", "covariance", "share_left"])
     with monkeypatch.context() as patch:
-        patch.setitem(SCHEMA, "gaps", stored(renamed, "pixels covariance freedom_share", freedom_share="df_share"))
+        patch.setitem(SCHEMA, "gaps", stored(renamed, "pixels covariance freedom_share", freedom_share="share_left"))
         analysis = iso.open_analysis(old)
-        np.testing.assert_array_equal(analysis.model.posterior.gaps.df_share, expected)
+        np.testing.assert_array_equal(analysis.model.posterior.gaps.share_left, expected)
         analysis.save(tmp_path / "again.isofmm")
     again = iso.open_analysis(tmp_path / "again.isofmm")
-    np.testing.assert_array_equal(again.model.posterior.gaps.freedom_share, expected)
+    np.testing.assert_array_equal(again.model.posterior.gaps.df_share, expected)
 
 
 @pytest.mark.parametrize("method", ["calibrated", "mcmc"])

@@ -90,7 +90,7 @@ def test_gaps_give_the_fit_of_the_images_that_are_there(name):
         effects, covariance = check_optimum(values[seen, k], design.x[seen], covariances, fit.variances[:, k])
         np.testing.assert_allclose(fit.effects[:, k], effects, atol=2e-3)
         np.testing.assert_allclose(fit.covariance[k], covariance, rtol=5e-3, atol=1e-4)
-        assert 0.4 < fit.freedom_share[k] < 1
+        assert 0.4 < fit.df_share[k] < 1
 
 
 @pytest.mark.parametrize("name", ["one", "crossed"])
@@ -99,7 +99,7 @@ def test_a_pixel_that_a_whole_group_lacks_is_not_estimated(name):
     values = draw(design, 2)
     values[SAMPLES.group == "b", 0] = np.nan
     values[0, 1] = np.nan
-    assert (GapSolver(design, exact=True).fit(values).freedom_share > 0).tolist() == [False, True]
+    assert (GapSolver(design, exact=True).fit(values).df_share > 0).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("name", ["nested", "crossed", "slope", "strata"])

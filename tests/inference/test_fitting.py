@@ -135,7 +135,7 @@ def test_a_panel_of_a_large_study_measures_the_planted_correlation_in_any_order(
     samples = pd.DataFrame({"group": np.where(animals % 2, "treated", "control"), "animal": animals})
     study = iso.Study(images, samples)
     first, second = (
-        iso.fit(each, MODEL, transform="identity").posterior.strata.pixels_per_feature
+        iso.fit(each, MODEL, transform="identity").posterior.bands.pixels_per_feature
         for each in (study, study.select(rng.permutation(1300)))
     )
     assert first == pytest.approx([8], rel=0.1)

@@ -31,24 +31,24 @@ def test_shrinkage_is_twicing_of_the_posterior_mean_under_the_planted_prior():
 
 def test_moderation_recovers_the_planted_prior_and_its_trend():
     rng = np.random.default_rng(0)
-    rank, freedom = rng.random(50_000), np.full(50_000, 6.0)
+    rank, df = rng.random(50_000), np.full(50_000, 6.0)
     scale = np.exp(2 * rank)
     observed = scale * 8 / rng.chisquare(8, 50_000) * rng.chisquare(6, 50_000) / 6
-    variance, total_freedom = moderate(observed, freedom, rank)
-    assert np.median(total_freedom) == pytest.approx(14, abs=0.7)
+    variance, total_df = moderate(observed, df, rank)
+    assert np.median(total_df) == pytest.approx(14, abs=0.7)
     assert np.quantile(np.abs(variance / ((8 * scale + 6 * observed) / 14) - 1), 0.95) < 0.08
 
 
-@pytest.mark.parametrize("freedom", [2.0, 7.3, 60.0])
+@pytest.mark.parametrize("df", [2.0, 7.3, 60.0])
 @pytest.mark.parametrize("estimate", [-1.9, 0.1, 0.8])
-def test_masses_match_numerical_integration(estimate, freedom):
+def test_masses_match_numerical_integration(estimate, df):
     prior = UnimodalPrior(0.7, np.array([2.0, 0.9, 0.3]), np.array([0.05, 0.1, 0.15]))
-    data = np.array([estimate]), np.array([0.3]), np.array([freedom])
+    data = np.array([estimate]), np.array([0.3]), np.array([df])
 
     def mass(low, high):
         pieces = [(max(low, -a), min(high, a), w / (2 * a)) for a, w in zip(prior.widths, prior.weights, strict=True)]
-        return sum(h * integrate.quad(stats.t(freedom, estimate, 0.3).pdf, a, b)[0] for a, b, h in pieces if a < b)
+        return sum(h * integrate.quad(stats.t(df, estimate, 0.3).pdf, a, b)[0] for a, b, h in pieces if a < b)
 
     assert prior.mass(*data, 0.585, 0.585)[0] == pytest.approx(mass(-9, -0.585) + mass(0.585, 9), rel=3e-3)
     assert prior.mass(*data, np.inf, 0.0)[0] == pytest.approx(mass(0, 9), rel=3e-3, abs=1e-9)
-    assert prior.null_mass(*data)[0] == pytest.approx(0.7 * stats.t.pdf(0, freedom, estimate, 0.3), rel=3e-3)
+    assert prior.null_mass(*data)[0] == pytest.approx(0.7 * stats.t.pdf(0, df, estimate, 0.3), rel=3e-3)

@@ -22,7 +22,7 @@ _FILLED_WEIGHT = 0.02
 
 
 def shrinkage(
-    wald: np.ndarray, groups: np.ndarray, genuine: np.ndarray, effects: int, freedom: float
+    wald: np.ndarray, groups: np.ndarray, genuine: np.ndarray, effects: int, df: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each coefficient's factor, and the variance of the shrunk effects over V. Group 0 is not shrunk.
 
@@ -30,7 +30,7 @@ def shrinkage(
     ----------
     wald, groups, genuine
         ``b'V⁻¹b``, the group of each coefficient, and whether it is free of filled-in pixels.
-    effects, freedom
+    effects, df
         The length of b, and the degrees of freedom of V.
     """
     position = (np.log(np.clip(wald / effects, *np.exp(_NODES[[0, -1]]))) - _NODES[0]) / (_NODES[1] - _NODES[0])
@@ -46,9 +46,7 @@ def shrinkage(
     counts += np.bincount(cell + 1, informative * above_share, size)
 
     scaled = np.exp(_NODES)[:, None] / (1 + _SIGNAL_RATIOS)
-    log_likelihood = -0.5 * (
-        effects * np.log1p(_SIGNAL_RATIOS) + (effects + freedom) * np.log1p(effects * scaled / freedom)
-    )
+    log_likelihood = -0.5 * (effects * np.log1p(_SIGNAL_RATIOS) + (effects + df) * np.log1p(effects * scaled / df))
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
     shares = _SIGNAL_RATIOS / (1 + _SIGNAL_RATIOS)
     factor, variance = np.ones((2, len(group_names), len(_NODES)))

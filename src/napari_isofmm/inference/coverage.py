@@ -44,7 +44,7 @@ def complete_images(study: Study, design: Design, progress: Progress | None = No
         block, chosen = np.array(filled[:, run]), coverage.incomplete[run].copy()
         block[:, chosen] = fit.filled
         filled[:, run] = block
-        coverage.mask[run][chosen] = coverage.incomplete[run][chosen] = fit.freedom_share > 0
+        coverage.mask[run][chosen] = coverage.incomplete[run][chosen] = fit.df_share > 0
     if not coverage.mask.any():
         remedy = " Cleaning may have left them out: preparation='basic' keeps them." if study.is_cleaned else ""
         raise InputError(

@@ -20,7 +20,7 @@ from napari_isofmm.fmm.sampler.rotated import RotatedLikelihood
 from napari_isofmm.fmm.sampler.sampling import Schedule
 from napari_isofmm.fmm.sampler.targets import Targets
 from napari_isofmm.geometry import Alignment, Scan
-from napari_isofmm.inference.calibrated.intensity_strata import Strata
+from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands
 from napari_isofmm.inference.calibrated.posterior import CalibratedPosterior, Gaps
 from napari_isofmm.inference.contrast import Contrast
 from napari_isofmm.inference.mcmc.missing_pixels import WidenedPosterior
@@ -44,7 +44,9 @@ SCHEMA = {
         "spot_tests peaks result_notes flaws raised evening withheld",
     ),
     "calibrated posterior": stored(
-        CalibratedPosterior, "design effects coefficient_variances pixel_variances gaps varying strata moderated"
+        CalibratedPosterior,
+        "design effects coefficient_variances pixel_variances gaps varying strata moderated",
+        strata="bands",
     ),
     "coding": stored(Coding, "terms factors covariates basis"),
     "comparison": stored(Comparison, "text weights higher lower factor"),
@@ -56,7 +58,7 @@ SCHEMA = {
     "design": stored(Design, "formula x names components samples coding subjects subject_column notes unasked"),
     "diagnostics": stored(Diagnostics, "names acceptance ess rhat traces traced"),
     "fourier transform": stored(Fourier, "shape"),
-    "gaps": stored(Gaps, "pixels covariance freedom_share"),
+    "gaps": stored(Gaps, "pixels covariance freedom_share", freedom_share="df_share"),
     "general likelihood": stored(GeneralLikelihood, "products owners sizes eigenvalues"),
     "identity transform": stored(Identity, "shape labels"),
     "model": stored(Model, "study design transform compression mask posterior settings notes"),
@@ -89,7 +91,7 @@ SCHEMA = {
     "spot tests": stored(SpotTests, "table comparison fold_change fdr subjects degrees_of_freedom null_share"),
     "spots": stored(Spots, "mean_gel table intensities measured settings"),
     "square wavelets": stored(SquareWavelets, "wavelet shape"),
-    "strata": stored(Strata, "rank cuts pixels_per_feature"),
+    "strata": stored(BrightnessBands, "rank cuts pixels_per_feature"),
     "study": stored(
         Study, "images samples mask kind spacing unit coordinates origin scans alignment preprocessing notes is_cleaned"
     ),

@@ -97,14 +97,14 @@ class GeneralSolver:
     def contrast_variance(self, weights: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of ``weights @ effects`` and its Satterthwaite degrees of freedom."""
         scaled = variances.T * self._units
-        variance, freedom = np.empty(len(scaled)), np.empty(len(scaled))
+        variance, df = np.empty(len(scaled)), np.empty(len(scaled))
         for anchor, members in self._by_anchor(self._nodes(scaled)):
             gradient = weights @ anchor.spread @ weights
             variance[members] = scaled[members] @ gradient
             size = np.sqrt(np.diag(anchor.information)) + 1e-150
             spread = gradient / size @ np.linalg.pinv(anchor.information / np.outer(size, size)) @ (gradient / size)
-            freedom[members] = (gradient @ anchor.shares) ** 2 / spread
-        return variance, np.clip(freedom, 1, len(self._x) - len(weights))
+            df[members] = (gradient @ anchor.shares) ** 2 / spread
+        return variance, np.clip(df, 1, len(self._x) - len(weights))
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         """Return the covariance of the effects, ``(k, p, p)``."""

@@ -20,7 +20,7 @@ _GOLDEN_STEPS = 14
 
 @dataclass(frozen=True, eq=False)
 class GapEstimates:
-    """Fits of k incomplete pixels. Those that cannot be estimated have a `freedom_share` of 0.
+    """Fits of k incomplete pixels. Those that cannot be estimated have a `df_share` of 0.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class GapEstimates:
         As in `Estimates`.
     covariance
         The covariance of the effects, ``(k, p, p)``.
-    freedom_share
+    df_share
         The share of the whole design's degrees of freedom that is left.
     filled
         The values, with each gap replaced by its prediction.
@@ -37,7 +37,7 @@ class GapEstimates:
     effects: np.ndarray
     variances: np.ndarray
     covariance: np.ndarray
-    freedom_share: np.ndarray
+    df_share: np.ndarray
     filled: np.ndarray
 
 
@@ -61,7 +61,7 @@ class GapSolver:
             np.zeros((effects, count)),
             np.zeros((self._components, count)),
             np.zeros((count, effects, effects)),
-            self._freedom_share(np.isfinite(values)),
+            self._df_share(np.isfinite(values)),
             np.array(values, float, order="C"),
         )
         if self._loadings is None:
@@ -70,7 +70,7 @@ class GapSolver:
             _fit_by_pattern(self._x, self._loadings, self._grid, found)
         return found
 
-    def _freedom_share(self, seen: np.ndarray) -> np.ndarray:
+    def _df_share(self, seen: np.ndarray) -> np.ndarray:
         (images, effects), between = self._x.shape, self._between
         subjects_seen = (self._members @ seen > 0).sum(axis=0)
         of_subjects = (subjects_seen - between) / max(self._members.shape[0] - between, 1)
@@ -99,11 +99,8 @@ def _fit_by_pattern(whole_x: np.ndarray, loadings: list[np.ndarray], grid: Grid,
     for pixels in np.split(order, np.flatnonzero(np.diff(pattern_of[order])) + 1):
         rows = seen[:, pixels[0]]
         x = whole_x[rows]
-        if (
-            not found.freedom_share[pixels[0]]
-            or np.linalg.matrix_rank(x / np.abs(whole_x).max(axis=0), 1e-8) < x.shape[1]
-        ):
-            found.freedom_share[pixels] = 0
+        if not found.df_share[pixels[0]] or np.linalg.matrix_rank(x / np.abs(whole_x).max(axis=0), 1e-8) < x.shape[1]:
+            found.df_share[pixels] = 0
             continue
         solver = GeneralSolver(x, [loading[rows] for loading in loadings], grid)
         values = found.filled[np.ix_(rows, pixels)]
@@ -132,7 +129,7 @@ def _fit_grouped(whole_x: np.ndarray, subjects: np.ndarray | None, found: GapEst
 
     # The Cholesky factor of [X y]'V⁻¹[X y] holds that of X'V⁻¹X, the effects and the residual sum of squares.
     lost = np.einsum("kii->ki", factor)[:, :-1].min(axis=1) < 1e-6
-    found.freedom_share[lost] = 0
+    found.df_share[lost] = 0
     factor[lost] = np.eye(width)
     inverse = np.linalg.inv(factor[:, :-1, :-1])
     effects = np.einsum("ki,kij->jk", factor[:, -1, :-1], inverse)

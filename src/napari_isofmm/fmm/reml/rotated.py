@@ -117,10 +117,10 @@ class RotatedSolver:
         )
         information = (shares * self._counts) @ shares.transpose(0, 2, 1)
         gradient = np.column_stack([size[:, 0] * by_random, by_residual])
-        freedom = relative**2 / np.einsum("gi,gij,gj->g", gradient, np.linalg.pinv(information), gradient)
+        df = relative**2 / np.einsum("gi,gij,gj->g", gradient, np.linalg.pinv(information), gradient)
 
         position = np.log1p(self._typical * variances[0] / np.where(variances[1] > 0, variances[1], np.inf))
-        return variances[1] * _look_up(relative, position), np.clip(_look_up(freedom, position), 1, self._counts.sum())
+        return variances[1] * _look_up(relative, position), np.clip(_look_up(df, position), 1, self._counts.sum())
 
     def _best_ratio(self, sums: np.ndarray) -> np.ndarray:
         ratio = np.zeros(sums.shape[1])

@@ -8,11 +8,11 @@ from scipy import special
 _PIXELS_PER_BIN = 150
 _MOST_BINS = 30
 _LARGEST_SAMPLE = 60_000
-_MOST_PRIOR_FREEDOM = 100.0  # neighbouring pixels are not independent, so the trend is never taken as certain
-_PRIOR_FREEDOM = np.geomspace(_MOST_PRIOR_FREEDOM, 0.05, 200)
+_MOST_PRIOR_DF = 100.0  # neighbouring pixels are not independent, so the trend is never taken as certain
+_PRIOR_DF = np.geomspace(_MOST_PRIOR_DF, 0.05, 200)
 
 
-def moderate(variance: np.ndarray, freedom: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moderate(variance: np.ndarray, df: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return posterior variances and their degrees of freedom.
 
     True variances have a scaled inverse chi-squared prior. Its scale s0² and degrees of freedom d0 follow from the
@@ -20,13 +20,13 @@ def moderate(variance: np.ndarray, freedom: np.ndarray, rank: np.ndarray) -> tup
 
     Parameters
     ----------
-    variance, freedom
+    variance, df
         Positive estimates s² and their degrees of freedom d.
     rank
         Each pixel's place in mean intensity, from 0 to 1.
     """
     sample = slice(None, None, 1 + 2 * (len(variance) // (2 * _LARGEST_SAMPLE)))
-    half = freedom[sample] / 2
+    half = df[sample] / 2
     logs = np.log(variance[sample]) - special.digamma(half) + np.log(half)
     bins = int(np.clip(len(logs) // _PIXELS_PER_BIN, 1, _MOST_BINS))
     # Bins are narrower among bright pixels, where the trend changes fastest.
@@ -45,10 +45,10 @@ def moderate(variance: np.ndarray, freedom: np.ndarray, rank: np.ndarray) -> tup
     sizes = by_bin(np.ones(len(logs))) + 1e-9
     trend = (by_bin(logs) + 1e-9 * logs.mean()) / sizes
     excess = by_bin((logs - by_pixel(trend, sample)) ** 2 - _trigamma(half)) / sizes
-    prior_freedom = np.interp(excess, _trigamma(_PRIOR_FREEDOM / 2), _PRIOR_FREEDOM)
-    prior_log = trend + special.digamma(prior_freedom / 2) - np.log(prior_freedom / 2)
-    gained = by_pixel(prior_freedom)
-    return (gained * np.exp(by_pixel(prior_log)) + freedom * variance) / (gained + freedom), gained + freedom
+    prior_df = np.interp(excess, _trigamma(_PRIOR_DF / 2), _PRIOR_DF)
+    prior_log = trend + special.digamma(prior_df / 2) - np.log(prior_df / 2)
+    gained = by_pixel(prior_df)
+    return (gained * np.exp(by_pixel(prior_log)) + df * variance) / (gained + df), gained + df
 
 
 def _trigamma(x: np.ndarray) -> np.ndarray:

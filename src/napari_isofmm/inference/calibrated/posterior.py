@@ -16,7 +16,7 @@ from napari_isofmm.blocks import map_blocks, spans
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.reml.solvers import Solver, make_solver
 from napari_isofmm.fmm.shrinkage import shrinkage
-from napari_isofmm.inference.calibrated.intensity_strata import Strata, make_strata, single_stratum
+from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands, make_bands, single_band
 from napari_isofmm.inference.calibrated.t_summary import StudentSummary, summarise_estimates
 from napari_isofmm.inference.coverage import Coverage, fit_incomplete
 from napari_isofmm.inference.stack_passes import fit_blocks, map_images, read_run, row_runs
@@ -29,11 +29,11 @@ _PIXELS_PER_BLOCK = 65_536
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """The incomplete pixels: their flat positions, the covariance of their effects, and the freedom left."""
+    """The incomplete pixels: their flat positions, the covariance of their effects, and the df left."""
 
     pixels: np.ndarray
     covariance: np.ndarray
-    freedom_share: np.ndarray
+    df_share: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class CalibratedPosterior:
     pixel_variances: np.ndarray
     gaps: Gaps
     varying: np.ndarray
-    strata: Strata
+    bands: BrightnessBands
     moderated: bool
 
     @functools.cached_property
@@ -63,17 +63,17 @@ class CalibratedPosterior:
             "Estimating the contrast",
             progress,
         )
-        variance, freedom = (np.concatenate(each) for each in zip(*parts, strict=True))
+        variance, df = (np.concatenate(each) for each in zip(*parts, strict=True))
         inflation = np.ones(len(variance))
         at = self.gaps.pixels
         inflation[at] = np.divide(
             self.gaps.covariance @ weights @ weights, variance[at], where=variance[at] > 0, out=inflation[at]
         )
-        freedom[at] = np.maximum(freedom[at] * self.gaps.freedom_share, 1)
-        strata = single_stratum(self.strata) if _follows_intensity(self.design, weights) else self.strata
+        df[at] = np.maximum(df[at] * self.gaps.df_share, 1)
+        bands = single_band(self.bands) if _follows_intensity(self.design, weights) else self.bands
         mean = np.einsum("p,p...->...", weights, self.effects)
         return summarise_estimates(
-            mean, variance * self.varying.ravel(), inflation, freedom, strata, self.moderated, progress
+            mean, variance * self.varying.ravel(), inflation, df, bands, self.moderated, progress
         )
 
 
@@ -98,9 +98,7 @@ def fit_calibrated(
 
     factors, gain, variances = np.zeros(total), np.zeros(total), np.zeros((len(fit.variances), total))
     groups, genuine = np.asarray(transform.groups)[chosen], _genuine(transform, coverage)[chosen]
-    factors[chosen], gain[chosen] = shrinkage(
-        fit.wald, groups, genuine, len(fit.effects), _least_freedom(solver, design)
-    )
+    factors[chosen], gain[chosen] = shrinkage(fit.wald, groups, genuine, len(fit.effects), _least_df(solver, design))
     variances[:, chosen] = fit.variances
 
     def effect_image(effect: np.ndarray) -> np.ndarray:
@@ -127,8 +125,8 @@ def fit_calibrated(
     if coverage.constant.any():
         _restore_constants(effects, images, coverage.constant, design)
     varying = coverage.mask & ~coverage.constant
-    strata = make_strata(np.tensordot(design.x.mean(axis=0), effects, 1), varying, filtered, design)
-    return CalibratedPosterior(design, effects, variances, pixel_variances, gaps, varying, strata, moderated)
+    bands = make_bands(np.tensordot(design.x.mean(axis=0), effects, 1), varying, filtered, design)
+    return CalibratedPosterior(design, effects, variances, pixel_variances, gaps, varying, bands, moderated)
 
 
 def _genuine(transform: Transform, coverage: Coverage) -> np.ndarray:
@@ -139,7 +137,7 @@ def _genuine(transform: Transform, coverage: Coverage) -> np.ndarray:
     return np.abs(transform.forward(np.random.default_rng(0).standard_normal(filled.shape, np.float32) * filled)) < 0.01
 
 
-def _least_freedom(solver: Solver, design: Design) -> float:
+def _least_df(solver: Solver, design: Design) -> float:
     """Return the degrees of freedom of the mean image, which counts subjects, not their repeats."""
     equal_shares = np.array([[1 / np.sum(each.loading**2)] for each in design.components])
     weights = design.x.mean(axis=0)
@@ -156,7 +154,7 @@ def _refit_gaps(
         for run, fit in fit_incomplete(filtered, images, coverage.incomplete, design, progress):
             variances[:, run][:, coverage.incomplete[run]] = fit.variances
             covariances.append(fit.covariance)
-            shares.append(fit.freedom_share)
+            shares.append(fit.df_share)
     return Gaps(np.flatnonzero(coverage.incomplete), np.concatenate(covariances), np.concatenate(shares))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from napari_isofmm.blocks import map_blocks, run_blocks, spans
-from napari_isofmm.inference.calibrated.intensity_strata import Strata, lots, stratum_of
+from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands, band_of, lots
 from napari_isofmm.inference.calibrated.moderation import moderate
 from napari_isofmm.inference.calibrated.unimodal_prior import UnimodalPrior, fit_prior
 from napari_isofmm.progress import Progress
@@ -32,18 +32,18 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class StudentSummary:
-    """A `Summary`: t intervals, and probabilities under the fitted prior of each pixel's stratum (-1 for none)."""
+    """A `Summary`: t intervals, and probabilities under the fitted prior of each pixel's band (-1 for none)."""
 
     mean: np.ndarray
     sd: np.ndarray
-    freedom: np.ndarray
-    stratum: np.ndarray
+    df: np.ndarray
+    band: np.ndarray
     priors: tuple[UnimodalPrior, ...]
 
     def quantile(self, share: float) -> np.ndarray:
         """Return the value below which the contrast lies with probability `share`."""
         multiples = special.stdtrit(_ROOT_NODES**-2.0, share)
-        return self.mean + self.sd * np.interp(1 / np.sqrt(self.freedom), _ROOT_NODES, multiples)
+        return self.mean + self.sd * np.interp(1 / np.sqrt(self.df), _ROOT_NODES, multiples)
 
     def exceedance(self, delta: float) -> np.ndarray:
         """Return the probability that the contrast's size exceeds `delta`."""
@@ -67,12 +67,8 @@ class StudentSummary:
 
     def band_width(self, level: float) -> float:
         """Return Bonferroni's multiple, which holds however the pixels are correlated."""
-        freedom = self.freedom[self.stratum >= 0]
-        return (
-            float(-special.stdtrit(np.quantile(freedom, 0.05), (1 - level) / (2 * len(freedom))))
-            if len(freedom)
-            else 0.0
-        )
+        df = self.df[self.band >= 0]
+        return float(-special.stdtrit(np.quantile(df, 0.05), (1 - level) / (2 * len(df)))) if len(df) else 0.0
 
     def _probability(self, without_noise: np.ndarray, mass: Callable[[_Block], np.ndarray]) -> np.ndarray:
         image = without_noise.astype(float)
@@ -87,11 +83,11 @@ class StudentSummary:
     def _blocks(self) -> list[_Block]:
         def prepare(job: tuple[np.ndarray, UnimodalPrior]) -> _Block:
             pixels, prior = job
-            data = self.mean.ravel()[pixels], self.sd.ravel()[pixels], self.freedom.ravel()[pixels]
+            data = self.mean.ravel()[pixels], self.sd.ravel()[pixels], self.df.ravel()[pixels]
             null = prior.null_mass(*data)
             return _Block(pixels, prior, data, null, np.maximum(null + prior.mass(*data, 0.0, 0.0), 1e-300))
 
-        members = [np.flatnonzero(self.stratum == index) for index in range(len(self.priors))]
+        members = [np.flatnonzero(self.band == index) for index in range(len(self.priors))]
         jobs = [
             (pixels[span], prior)
             for pixels, prior in zip(members, self.priors, strict=True)
@@ -104,28 +100,24 @@ def summarise_estimates(
     mean: np.ndarray,
     variance: np.ndarray,
     inflation: np.ndarray,
-    freedom: np.ndarray,
-    strata: Strata,
+    df: np.ndarray,
+    bands: BrightnessBands,
     moderated: bool,
     progress: Progress | None,
 ) -> StudentSummary:
-    """Moderate the flat `variance`, multiply it by the `inflation` that gaps cause, and fit a prior per stratum."""
+    """Moderate the flat `variance`, multiply it by the `inflation` that gaps cause, and fit a prior per band."""
     noisy = variance > 0
     if moderated and noisy.any():
         chosen = slice(None) if noisy.all() else noisy
-        variance[chosen], freedom[chosen] = moderate(variance[chosen], freedom[chosen], strata.rank[chosen])
+        variance[chosen], df[chosen] = moderate(variance[chosen], df[chosen], bands.rank[chosen])
     sd = np.sqrt(variance * inflation)
-    stratum = np.where(sd > 0, stratum_of(strata.rank, strata.cuts), np.int8(-1))
+    band = np.where(sd > 0, band_of(bands.rank, bands.cuts), np.int8(-1))
 
     def prior_of(index: int) -> UnimodalPrior:
-        pixels = np.flatnonzero(stratum == index)
+        pixels = np.flatnonzero(band == index)
         if not len(pixels):
             return UnimodalPrior(1.0, np.ones(1), np.zeros(1))
-        return fit_prior(
-            mean.ravel()[pixels], sd[pixels], freedom[pixels], lots(pixels), strata.pixels_per_feature[index]
-        )
+        return fit_prior(mean.ravel()[pixels], sd[pixels], df[pixels], lots(pixels), bands.pixels_per_feature[index])
 
-    priors = tuple(map_blocks(prior_of, range(len(strata.cuts) + 1), "Calibrating probabilities", progress))
-    return StudentSummary(
-        mean, sd.reshape(mean.shape), freedom.reshape(mean.shape), stratum.reshape(mean.shape), priors
-    )
+    priors = tuple(map_blocks(prior_of, range(len(bands.cuts) + 1), "Calibrating probabilities", progress))
+    return StudentSummary(mean, sd.reshape(mean.shape), df.reshape(mean.shape), band.reshape(mean.shape), priors)

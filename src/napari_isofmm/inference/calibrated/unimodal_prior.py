@@ -28,7 +28,7 @@ _LARGEST_ALLOWANCE = 0.15
 # The t distribution is tabulated in z / (z + _Z_SCALE) and in 1 / sqrt(degrees of freedom).
 _Z_SCALE = 4.0
 _Z_NODES = 1024
-_FREEDOM_NODES = 129
+_DF_NODES = 129
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,26 +39,26 @@ class UnimodalPrior:
     widths: np.ndarray
     weights: np.ndarray
 
-    def mass(self, estimate: np.ndarray, sd: np.ndarray, freedom: np.ndarray, low: float, high: float) -> np.ndarray:
+    def mass(self, estimate: np.ndarray, sd: np.ndarray, df: np.ndarray, low: float, high: float) -> np.ndarray:
         """Return the joint density of each estimate and a true value above `high` or below `-low`, but not 0."""
         total = np.zeros((len(estimate), 1))
         if self.widths.max(initial=0) > min(low, high):  # often not so for the background, which is most of a gel
-            _uniform_masses(estimate, sd, freedom, self.widths, self.weights, low, high, _survival_table(), total)
+            _uniform_masses(estimate, sd, df, self.widths, self.weights, low, high, _survival_table(), total)
         return total[:, 0]
 
-    def null_mass(self, estimate: np.ndarray, sd: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    def null_mass(self, estimate: np.ndarray, sd: np.ndarray, df: np.ndarray) -> np.ndarray:
         """Return the joint density of each estimate and a true value of 0."""
-        return self.null * _t_density(estimate / sd, freedom) / sd
+        return self.null * _t_density(estimate / sd, df) / sd
 
 
 def fit_prior(
-    estimate: np.ndarray, sd: np.ndarray, freedom: np.ndarray, lot: np.ndarray, pixels_per_feature: float
+    estimate: np.ndarray, sd: np.ndarray, df: np.ndarray, lot: np.ndarray, pixels_per_feature: float
 ) -> UnimodalPrior:
     """Fit the prior by penalised maximum likelihood.
 
     Parameters
     ----------
-    estimate, sd, freedom
+    estimate, sd, df
         One value per pixel.
     lot
         Fixed numbers spread evenly from 0 to 1, which pick the pixels that are fitted.
@@ -77,7 +77,7 @@ def fit_prior(
 
     # The spread of a few independent features is uncertain, and an excess that chance explains is not read as effects.
     allowance = 1 + min(np.sqrt(2 * pixels_per_feature / len(size)), _LARGEST_ALLOWANCE)
-    b, s, d = size[chosen], allowance * sd[chosen], freedom[chosen]
+    b, s, d = size[chosen], allowance * sd[chosen], df[chosen]
     uniforms = np.zeros((len(chosen), len(widths)))
     _uniform_masses(b, s, d, widths, np.ones(len(widths)), 0.0, 0.0, _survival_table(), uniforms)
     likelihood = np.column_stack([_t_density(b / s, d) / s, np.maximum(uniforms, 0)])
@@ -88,17 +88,17 @@ def fit_prior(
     return UnimodalPrior(float(weights[0]), widths[used], weights[1:][used])
 
 
-def _t_density(z: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _t_density(z: np.ndarray, df: np.ndarray) -> np.ndarray:
     # The normalising constant, to within 0.3 % at one degree of freedom and far better above.
-    constant = np.exp(-1 / (4 * freedom + 0.44 / freedom)) / np.sqrt(2 * np.pi)
-    return constant * np.exp(-0.5 * (freedom + 1) * np.log1p(z * z / freedom))
+    constant = np.exp(-1 / (4 * df + 0.44 / df)) / np.sqrt(2 * np.pi)
+    return constant * np.exp(-0.5 * (df + 1) * np.log1p(z * z / df))
 
 
 @functools.cache
 def _survival_table() -> np.ndarray:
     squeezed = np.arange(_Z_NODES) / _Z_NODES
-    freedom = 1 / np.maximum(np.linspace(0, 1, _FREEDOM_NODES), 1e-4) ** 2
-    table = special.stdtr(freedom[:, None], -_Z_SCALE * squeezed / (1 - squeezed))
+    df = 1 / np.maximum(np.linspace(0, 1, _DF_NODES), 1e-4) ** 2
+    table = special.stdtr(df[:, None], -_Z_SCALE * squeezed / (1 - squeezed))
     return np.pad(table, ((0, 1), (0, 2)))
 
 
@@ -117,7 +117,7 @@ def _survival(z: float, table: np.ndarray, row: int, row_share: float) -> float:
 def _uniform_masses(
     estimate: np.ndarray,
     sd: np.ndarray,
-    freedom: np.ndarray,
+    df: np.ndarray,
     widths: np.ndarray,
     weights: np.ndarray,
     low: float,
@@ -128,7 +128,7 @@ def _uniform_masses(
     """Add each uniform's mass above `high` and below `-low` to its column of `out`, or to the only column."""
     for pixel in range(len(estimate)):
         b, precision = estimate[pixel], 1 / sd[pixel]
-        position = (_FREEDOM_NODES - 1) / np.sqrt(max(freedom[pixel], 1.0))
+        position = (_DF_NODES - 1) / np.sqrt(max(df[pixel], 1.0))
         row = int(position)
         share = position - row
         above = _survival((min(high, widths[0]) - b) * precision, table, row, share)

@@ -11,14 +11,14 @@ from napari_isofmm.inference.stack_passes import gather
 from napari_isofmm.stacks import Stack
 
 _CUTS = (0.6, 0.8, 0.9)
-_LEAST_PIXELS_FOR_STRATA = 5000
+_LEAST_PIXELS_FOR_BANDS = 5000
 _SAMPLE = 1000
 _MOST_IMAGES = 600  # the work grows with the cube of their number
 _NEIGHBOURS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Strata:
+class BrightnessBands:
     """Groups of pixels that share a prior.
 
     Attributes
@@ -26,9 +26,9 @@ class Strata:
     rank
         Each pixel's place in mean intensity, from 0 to 1, flattened.
     cuts
-        The ranks at which one stratum ends and the next begins.
+        The ranks at which one band ends and the next begins.
     pixels_per_feature
-        For each stratum, how many of its pixels carry the information of one independent pixel.
+        For each band, how many of its pixels carry the information of one independent pixel.
     """
 
     rank: np.ndarray
@@ -36,39 +36,39 @@ class Strata:
     pixels_per_feature: tuple[float, ...]
 
 
-def make_strata(intensity: np.ndarray, varying: np.ndarray, images: Stack, design: Design) -> Strata:
-    """Rank the `varying` pixels, and measure how correlated those of each stratum are."""
+def make_bands(intensity: np.ndarray, varying: np.ndarray, images: Stack, design: Design) -> BrightnessBands:
+    """Rank the `varying` pixels, and measure how correlated those of each band are."""
     pixels = np.flatnonzero(varying)
     rank = np.zeros(intensity.size, np.float32)
     if not len(pixels):
-        return Strata(rank, (), (1.0,))
+        return BrightnessBands(rank, (), (1.0,))
     values = intensity.ravel()[pixels]
     ordered = np.sort(values[:: 1 + 2 * (len(values) // 100_000)])
     shares = np.linspace(0, 1, 101)
     rank[pixels] = np.interp(values, ordered[(shares * (len(ordered) - 1)).astype(int)], shares)
-    cuts = _CUTS if len(pixels) >= _LEAST_PIXELS_FOR_STRATA else ()
-    stratum = stratum_of(rank[pixels], cuts)
-    members = [pixels[stratum == each] for each in range(len(cuts) + 1)]
+    cuts = _CUTS if len(pixels) >= _LEAST_PIXELS_FOR_BANDS else ()
+    band = band_of(rank[pixels], cuts)
+    members = [pixels[band == each] for each in range(len(cuts) + 1)]
     samples = [each[lots(each) * len(each) < _SAMPLE] for each in members]
     blocks = np.split(gather(images, np.concatenate(samples)), np.cumsum([len(each) for each in samples])[:-1], axis=1)
     sizes = [
         1 + (len(each) - 1) * _mean_square_correlation(block, design)
         for each, block in zip(members, blocks, strict=True)
     ]
-    return Strata(rank, cuts, tuple(float(max(size, 1)) for size in sizes))
+    return BrightnessBands(rank, cuts, tuple(float(max(size, 1)) for size in sizes))
 
 
-def single_stratum(strata: Strata) -> Strata:
-    """Return strata that ignore intensity."""
-    return Strata(np.full_like(strata.rank, 0.5), (), (max(strata.pixels_per_feature),))
+def single_band(bands: BrightnessBands) -> BrightnessBands:
+    """Return bands that ignore intensity."""
+    return BrightnessBands(np.full_like(bands.rank, 0.5), (), (max(bands.pixels_per_feature),))
 
 
-def stratum_of(rank: np.ndarray, cuts: tuple[float, ...]) -> np.ndarray:
-    """Return the stratum of each rank."""
-    stratum = np.zeros(len(rank), np.int8)
+def band_of(rank: np.ndarray, cuts: tuple[float, ...]) -> np.ndarray:
+    """Return the band of each rank."""
+    band = np.zeros(len(rank), np.int8)
     for cut in cuts:
-        stratum += rank > cut
-    return stratum
+        band += rank > cut
+    return band
 
 
 def lots(pixels: np.ndarray) -> np.ndarray:
