@@ -12,8 +12,8 @@ from napari_isofmm.blocks import map_blocks
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.reml.missing_pixels import GapEstimates, GapSolver
-from napari_isofmm.fmm.reml.solvers import is_small
-from napari_isofmm.inference.stack_passes import map_images, read_run, row_runs
+from napari_isofmm.fmm.reml.solvers import affords_plain_reml
+from napari_isofmm.inference.blockwise import map_images, read_run, row_runs
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack
 from napari_isofmm.study import Study
@@ -85,7 +85,7 @@ def fit_incomplete(
         chosen = incomplete[run].ravel()
         return np.where(np.isnan(read_run(original, run)[:, chosen]), np.nan, read_run(values, run)[:, chosen])
 
-    solver = GapSolver(design, exact=is_small(design, int(incomplete.sum())))
+    solver = GapSolver(design, exact=affords_plain_reml(design, int(incomplete.sum())))
     label = "Fitting pixels that some images lack"
     fits = map_blocks(solver.fit, map(block, runs), label, progress, total=len(runs), portable=True)
     return ((run, result) for result, run in zip(fits, runs, strict=True))

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError, check_choice
 from napari_isofmm.fmm.design.matrices import Design, build_design
+from napari_isofmm.inference.blockwise import transform_all
 from napari_isofmm.inference.calibrated.posterior import fit_calibrated
 from napari_isofmm.inference.coverage import Coverage, complete_images
-from napari_isofmm.inference.mcmc.missing_pixels import widen
+from napari_isofmm.inference.mcmc.missing_pixels import allow_for_gaps
 from napari_isofmm.inference.mcmc.posterior import BURN_IN, DRAWS, THIN, sample_posterior
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.pairing import check_pairing
 from napari_isofmm.inference.protocol import Posterior
-from napari_isofmm.inference.stack_passes import transform_all
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study, require_one_frame
 from napari_isofmm.transforms.choice import TRANSFORMS, TransformSpec, make_transform
@@ -106,7 +106,7 @@ def fit(
             stack, kept, design, basis, study.shape, **chain, mask=coverage.mask, progress=progress
         )
         if coverage.incomplete.any():
-            posterior = widen(posterior, images, study.images, coverage.incomplete, design, progress)
+            posterior = allow_for_gaps(posterior, images, study.images, coverage.incomplete, design, progress)
     else:
         del images  # a copy, where there were gaps
         moderated = method == "calibrated"

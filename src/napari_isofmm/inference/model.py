@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.inference import variation
+from napari_isofmm.inference.blockwise import transform_all
 from napari_isofmm.inference.classification.probabilities import class_probabilities
 from napari_isofmm.inference.contrast import Contrast
 from napari_isofmm.inference.coverage import complete_images, filled_from_neighbours
 from napari_isofmm.inference.protocol import Posterior
-from napari_isofmm.inference.stack_passes import transform_all
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack
 from napari_isofmm.study import Study, as_stack

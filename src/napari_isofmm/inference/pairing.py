@@ -12,7 +12,7 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import parse_formula, quote
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.inference.stack_passes import gather
+from napari_isofmm.inference.blockwise import gather
 from napari_isofmm.stacks import Stack
 
 _BRIGHTEST_SHARE = 0.15

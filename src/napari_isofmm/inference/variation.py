@@ -12,7 +12,7 @@ import numpy as np
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.reml.solvers import general_solver, make_solver
-from napari_isofmm.inference.stack_passes import row_runs
+from napari_isofmm.inference.blockwise import row_runs
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack, new_stack
 from napari_isofmm.transforms.protocol import Transform

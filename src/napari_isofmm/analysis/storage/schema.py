@@ -23,7 +23,7 @@ from napari_isofmm.geometry import Alignment, Scan
 from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands
 from napari_isofmm.inference.calibrated.posterior import CalibratedPosterior, Gaps
 from napari_isofmm.inference.contrast import Contrast
-from napari_isofmm.inference.mcmc.missing_pixels import WidenedPosterior
+from napari_isofmm.inference.mcmc.missing_pixels import PosteriorWithGaps
 from napari_isofmm.inference.mcmc.posterior import SampledPosterior
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.regions import Regions
@@ -98,5 +98,5 @@ SCHEMA = {
     "summary": stored(SavedSummary, "posterior weights mean sd"),
     "unsaved transform": stored(UnsavedTransform, "name groups"),
     "wavelet": stored(Wavelet, "name levels boundary layout"),
-    "widened posterior": stored(WidenedPosterior, "sampled pixels with_gaps filled"),
+    "widened posterior": stored(PosteriorWithGaps, "sampled pixels with_gaps filled"),
 }

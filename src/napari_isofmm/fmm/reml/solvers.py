@@ -14,14 +14,14 @@ Solver = RotatedSolver | GeneralSolver
 _EXACT_WORK = 1.5e10  # coefficients times the cost of one anchor, about half a minute of plain REML
 
 
-def is_small(design: Design, count: int) -> bool:
+def affords_plain_reml(design: Design, count: int) -> bool:
     """Whether `count` coefficients are few enough for each to have matrices of its own."""
     return count * (len(design.x) ** 3 + 200**3) <= _EXACT_WORK
 
 
 def general_solver(design: Design, count: int, *, restricted: bool = True) -> GeneralSolver:
     """Return the solver that takes any design, for a job of `count` coefficients."""
-    grid = FINE_GRID if is_small(design, count) else coarse_grid(len(design.x), len(design.components))
+    grid = FINE_GRID if affords_plain_reml(design, count) else coarse_grid(len(design.x), len(design.components))
     return GeneralSolver(design.x, [each.loading for each in design.components], grid, restricted=restricted)
 
 

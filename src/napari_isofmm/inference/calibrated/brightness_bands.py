@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.inference.stack_passes import gather
+from napari_isofmm.inference.blockwise import gather
 from napari_isofmm.stacks import Stack
 
 _CUTS = (0.6, 0.8, 0.9)
@@ -49,7 +49,7 @@ def make_bands(intensity: np.ndarray, varying: np.ndarray, images: Stack, design
     cuts = _CUTS if len(pixels) >= _LEAST_PIXELS_FOR_BANDS else ()
     band = band_of(rank[pixels], cuts)
     members = [pixels[band == each] for each in range(len(cuts) + 1)]
-    samples = [each[lots(each) * len(each) < _SAMPLE] for each in members]
+    samples = [each[sampling_keys(each) * len(each) < _SAMPLE] for each in members]
     blocks = np.split(gather(images, np.concatenate(samples)), np.cumsum([len(each) for each in samples])[:-1], axis=1)
     sizes = [
         1 + (len(each) - 1) * _mean_square_correlation(block, design)
@@ -71,7 +71,7 @@ def band_of(rank: np.ndarray, cuts: tuple[float, ...]) -> np.ndarray:
     return band
 
 
-def lots(pixels: np.ndarray) -> np.ndarray:
+def sampling_keys(pixels: np.ndarray) -> np.ndarray:
     """Give each flat position a fixed number from 0 to 1, evenly spread, for sampling without a seed."""
     return (pixels.astype(np.uint32) * np.uint32(2_654_435_769)) / 2.0**32
 

@@ -16,10 +16,10 @@ from napari_isofmm.blocks import map_blocks, spans
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.reml.solvers import Solver, make_solver
 from napari_isofmm.fmm.shrinkage import shrinkage
+from napari_isofmm.inference.blockwise import fit_blocks, map_images, read_run, row_runs
 from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands, make_bands, single_band
-from napari_isofmm.inference.calibrated.t_summary import StudentSummary, summarise_estimates
+from napari_isofmm.inference.calibrated.t_summary import TSummary, summarise_estimates
 from napari_isofmm.inference.coverage import Coverage, fit_incomplete
-from napari_isofmm.inference.stack_passes import fit_blocks, map_images, read_run, row_runs
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack
 from napari_isofmm.transforms.protocol import Transform
@@ -53,7 +53,7 @@ class CalibratedPosterior:
     def _solver(self) -> Solver:
         return make_solver(self.design, self.varying.size)
 
-    def summarise(self, weights: np.ndarray, progress: Progress | None = None) -> StudentSummary:
+    def summarise(self, weights: np.ndarray, progress: Progress | None = None) -> TSummary:
         """Summarise the contrast ``weights @ effects``."""
         variances = self.pixel_variances.reshape(len(self.pixel_variances), -1)
         solver = self._solver

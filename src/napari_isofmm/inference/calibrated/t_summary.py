@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from napari_isofmm.blocks import map_blocks, run_blocks, spans
-from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands, band_of, lots
+from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands, band_of, sampling_keys
 from napari_isofmm.inference.calibrated.moderation import moderate
 from napari_isofmm.inference.calibrated.unimodal_prior import UnimodalPrior, fit_prior
 from napari_isofmm.progress import Progress
@@ -31,7 +31,7 @@ class _Block:
 
 
 @dataclass(frozen=True, eq=False)
-class StudentSummary:
+class TSummary:
     """A `Summary`: t intervals, and probabilities under the fitted prior of each pixel's band (-1 for none)."""
 
     mean: np.ndarray
@@ -104,7 +104,7 @@ def summarise_estimates(
     bands: BrightnessBands,
     moderated: bool,
     progress: Progress | None,
-) -> StudentSummary:
+) -> TSummary:
     """Moderate the flat `variance`, multiply it by the `inflation` that gaps cause, and fit a prior per band."""
     noisy = variance > 0
     if moderated and noisy.any():
@@ -117,7 +117,9 @@ def summarise_estimates(
         pixels = np.flatnonzero(band == index)
         if not len(pixels):
             return UnimodalPrior(1.0, np.ones(1), np.zeros(1))
-        return fit_prior(mean.ravel()[pixels], sd[pixels], df[pixels], lots(pixels), bands.pixels_per_feature[index])
+        return fit_prior(
+            mean.ravel()[pixels], sd[pixels], df[pixels], sampling_keys(pixels), bands.pixels_per_feature[index]
+        )
 
     priors = tuple(map_blocks(prior_of, range(len(bands.cuts) + 1), "Calibrating probabilities", progress))
-    return StudentSummary(mean, sd.reshape(mean.shape), df.reshape(mean.shape), band.reshape(mean.shape), priors)
+    return TSummary(mean, sd.reshape(mean.shape), df.reshape(mean.shape), band.reshape(mean.shape), priors)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_isofmm.inference.stack_passes import row_runs
+from napari_isofmm.inference.blockwise import row_runs
 from napari_isofmm.stacks import Stack
 
 # Strengths τ of the diagonal, relative to the mean residual variance of an image.

@@ -15,9 +15,9 @@ from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.coding import Coding
 from napari_isofmm.fmm.design.formula import match_name
 from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.inference.blockwise import map_images, transform_all
 from napari_isofmm.inference.classification.discriminant import class_scores, gram_matrices, regression
 from napari_isofmm.inference.coverage import complete_images, filled_from_neighbours
-from napari_isofmm.inference.stack_passes import map_images, transform_all
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack
 

@@ -21,7 +21,7 @@ from napari_isofmm.stacks import Stack
 
 
 @dataclass(frozen=True, eq=False)
-class WidenedPosterior:
+class PosteriorWithGaps:
     """A sampled `Posterior`, with the effects' covariance at the incomplete `pixels`, with gaps and filled."""
 
     sampled: SampledPosterior
@@ -45,11 +45,11 @@ class WidenedPosterior:
         honest, apparent = self.with_gaps @ weights @ weights, self.filled @ weights @ weights
         stretch = np.ones(self.sampled.shape)
         stretch.flat[self.pixels] = np.sqrt(np.divide(honest, apparent, out=np.ones_like(honest), where=apparent > 0))
-        return _WidenedSummary(self.sampled.summarise(weights, progress), np.maximum(stretch, 1))
+        return _SummaryWithGaps(self.sampled.summarise(weights, progress), np.maximum(stretch, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class _WidenedSummary:
+class _SummaryWithGaps:
     narrow: Summary
     stretch: np.ndarray
 
@@ -77,17 +77,17 @@ class _WidenedSummary:
         return special.ndtr((self.mean - value) / np.maximum(self.sd, 1e-150, dtype=float))
 
 
-def widen(
+def allow_for_gaps(
     sampled: SampledPosterior,
     filled: Stack,
     original: Stack,
     incomplete: np.ndarray,
     design: Design,
     progress: Progress | None,
-) -> WidenedPosterior:
+) -> PosteriorWithGaps:
     """Measure how much the gaps of `original` cost at each incomplete pixel."""
     with_gaps, without = (
         np.concatenate([fit.covariance for _, fit in fit_incomplete(filled, source, incomplete, design, progress)])
         for source in (original, filled)
     )
-    return WidenedPosterior(sampled, np.flatnonzero(incomplete), with_gaps, without)
+    return PosteriorWithGaps(sampled, np.flatnonzero(incomplete), with_gaps, without)
