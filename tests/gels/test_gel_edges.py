@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import napari_isofmm as iso
-from napari_isofmm.gels.edges import off_gel
 from napari_isofmm.gels.intensity.backgrounds import estimate_background
+from napari_isofmm.gels.outline.clear_patches import off_gel
 
 STAIN = 3000
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage.draw import ellipse_perimeter, line
 
 import napari_isofmm as iso
-from napari_isofmm.gels.cleaning.not_gel import not_gel
+from napari_isofmm.gels.outline.not_gel import not_gel
 
 SHAPE = (256, 320)
 ROWS, COLUMNS = np.indices(SHAPE)

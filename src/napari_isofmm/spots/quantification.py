@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from napari_isofmm.blocks import map_blocks
-from napari_isofmm.gels.edges import gel_only
 from napari_isofmm.gels.intensity.backgrounds import estimate_background
 from napari_isofmm.gels.intensity.normalisation import stable_gains
+from napari_isofmm.gels.outline.clear_patches import gel_only
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
 

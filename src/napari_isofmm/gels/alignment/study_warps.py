@@ -16,7 +16,7 @@ from napari_isofmm.gels.alignment.refinement import Start, refine
 from napari_isofmm.gels.alignment.registration import Registration, Target
 from napari_isofmm.gels.alignment.spot_cores import spot_cores
 from napari_isofmm.gels.alignment.warping import node_positions
-from napari_isofmm.gels.cleaning.not_gel import not_gel
+from napari_isofmm.gels.outline.not_gel import not_gel
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
 

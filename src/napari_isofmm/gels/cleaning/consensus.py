@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_isofmm.gels.averaging import ranked_images
-from napari_isofmm.gels.cleaning.fellows import witnessed_ranks
+from napari_isofmm.gels.cleaning.replication import witnessed_ranks
 from napari_isofmm.gels.cleaning.signals import Signals
 from napari_isofmm.gels.filters import known_sample, noise_sd, zero_missing
 from napari_isofmm.stacks import Stack

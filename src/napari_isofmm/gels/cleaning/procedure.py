@@ -14,16 +14,16 @@ from napari_isofmm.gels.averaging import masked_gel
 from napari_isofmm.gels.bells.finding import find_bells
 from napari_isofmm.gels.bells.fitting import usual_widths
 from napari_isofmm.gels.cleaning.blemishes import leave_out_blemishes
-from napari_isofmm.gels.cleaning.evening import even_out, limit_strays
-from napari_isofmm.gels.cleaning.not_gel import not_gel
+from napari_isofmm.gels.cleaning.equalisation import even_out, limit_strays
 from napari_isofmm.gels.cleaning.record import Flaw, Runs, from_runs
 from napari_isofmm.gels.cleaning.specks import fill_specks
 from napari_isofmm.gels.cleaning.streaks import subtract_streaks
 from napari_isofmm.gels.cleaning.summary import cleaning_notes, flaw_shares, summarise
 from napari_isofmm.gels.cleaning.unfocused import leave_out_unfocused
 from napari_isofmm.gels.cleaning.working_copy import WorkingCopy
-from napari_isofmm.gels.edges import off_gel
 from napari_isofmm.gels.intensity.dige import is_dige, physical_gels
+from napari_isofmm.gels.outline.clear_patches import off_gel
+from napari_isofmm.gels.outline.not_gel import not_gel
 from napari_isofmm.gels.quality import STRAY_PIXELS, at_ceiling
 from napari_isofmm.gels.requirements import require_linear
 from napari_isofmm.progress import Progress

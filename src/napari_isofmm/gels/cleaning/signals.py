@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.averaging import ranked_images
-from napari_isofmm.gels.cleaning.fellows import Fellows
 from napari_isofmm.gels.cleaning.record import Flaw
+from napari_isofmm.gels.cleaning.replication import Fellows
 from napari_isofmm.gels.filters import grown
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack, new_stack

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from napari_isofmm.gels.bells.fitting import CENTRE, usual_widths
-from napari_isofmm.gels.cleaning.evening import Evened
+from napari_isofmm.gels.cleaning.equalisation import Evened
 from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.gels.cleaning.signals import Signals
 from napari_isofmm.stacks import Stack

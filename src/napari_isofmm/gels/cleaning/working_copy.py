@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.averaging import mean_gel
-from napari_isofmm.gels.cleaning.fellows import find_fellows
 from napari_isofmm.gels.cleaning.record import Flaw
+from napari_isofmm.gels.cleaning.replication import find_fellows
 from napari_isofmm.gels.cleaning.signals import Signals
 from napari_isofmm.gels.filters import (
     block_means,

@@ -10,11 +10,11 @@ import numpy as np
 from napari_isofmm.blocks import map_blocks, run_blocks
 from napari_isofmm.errors import InputError, check_choice, listing
 from napari_isofmm.gels.averaging import masked_gel, mean_gel
-from napari_isofmm.gels.edges import gel_only, middle_of, without_off_gel
 from napari_isofmm.gels.filters import known_sample, magnification, pixel_noise
 from napari_isofmm.gels.intensity.backgrounds import BACKGROUNDS, WINDOW, check_window, estimate_background
 from napari_isofmm.gels.intensity.masking import protein_pixels
 from napari_isofmm.gels.intensity.normalisation import orthogonal_regression, robust_orthogonal_regression, stable_gains
+from napari_isofmm.gels.outline.clear_patches import gel_only, middle_of, without_off_gel
 from napari_isofmm.gels.requirements import require_linear
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack

@@ -12,9 +12,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.gels.cleaning.handwriting import handwriting
-from napari_isofmm.gels.edges import middle_of, off_gel
 from napari_isofmm.gels.filters import block_means, fill_missing, known_sample, noise_sd, opening, windowed_minimum
+from napari_isofmm.gels.outline.clear_patches import middle_of, off_gel
+from napari_isofmm.gels.outline.written_labels import handwriting
 
 _THUMBNAIL_SIDE, _SMALLEST_SIDE = 700, 64  # the lengths below are in pixels of the thumbnail
 _HALF_STEP = 2  # a step is all but complete this far from its middle

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.gels.edges import middle_of
 from napari_isofmm.gels.filters import grown, opening
+from napari_isofmm.gels.outline.clear_patches import middle_of
 
 _BLUR = 1.2  # pixels, like all lengths here, of an image of about 600 a side
 _PEN_REACH, _SPOT_REACH = 3, 10

@@ -14,10 +14,10 @@ import numpy as np
 from napari_isofmm.gels.averaging import ranked_images
 from napari_isofmm.gels.bells.finding import add_shoulders, find_bells
 from napari_isofmm.gels.bells.fitting import CENTRE, HEIGHT, WIDTHS, draw_bells, log_volumes
-from napari_isofmm.gels.cleaning.fellows import witnessed_ranks
-from napari_isofmm.gels.cleaning.measures import Measures, Trend, measure
 from napari_isofmm.gels.cleaning.record import Flaw
+from napari_isofmm.gels.cleaning.replication import witnessed_ranks
 from napari_isofmm.gels.cleaning.signals import Signals
+from napari_isofmm.gels.cleaning.spot_trends import Measures, Trend, measure
 
 _OWN_WIDTH_DOUBT = 0.05  # of a spot's log width, about what the gel's focus there predicts
 _FURTHER_SWEEPS, _LAST_SWEEPS = 3, 8
