@@ -150,7 +150,8 @@ def test_a_new_export_replaces_the_old_one_whole_or_not_at_all(analysis, tmp_pat
     with pytest.raises(iso.Cancelled):
         iso.export(curves, tmp_path, progress=progress)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-    iso.export(curves, tmp_path)
+    with pytest.warns(iso.IsofmmWarning, match="another study"):
+        iso.export(curves, tmp_path)
     assert "position" in pd.read_csv(tmp_path / "regions.csv")
     assert not (tmp_path / "spots.csv").exists()
     assert (tmp_path / "notes.txt").exists()

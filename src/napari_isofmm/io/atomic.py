@@ -47,6 +47,6 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[IO[bytes]]:
 def is_abandoned(path: Path) -> bool:
     """Whether an unfinished file or folder has lain untouched so long that its writer must have been killed."""
     try:
-        return all(time.time() - each.stat().st_mtime > _ABANDONED_AFTER for each in (path, *path.glob("*")))
+        return all(time.time() - each.stat().st_mtime > _ABANDONED_AFTER for each in (path, *path.rglob("*")))
     except OSError:
         return False

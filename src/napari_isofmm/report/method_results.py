@@ -18,7 +18,8 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.concerns import caveat
 from napari_isofmm.report.figures import method_figures
-from napari_isofmm.report.folder import output_folder
+from napari_isofmm.report.folder import Delivery, output_folder
+from napari_isofmm.report.manifest import input_files, origin_of
 from napari_isofmm.report.writers import write_csv, write_image
 
 if TYPE_CHECKING:
@@ -48,13 +49,14 @@ class Outcome:
     figures: Mapping[str, Callable[[Figure], None]]
     images: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    contrast: str | None = None  # where the analysis stopped short of its own
 
     def write(self, folder: Path) -> list[str]:
         """Write the results into `folder`, and return the names of the files."""
         from matplotlib.figure import Figure
 
-        inputs = [Path(path) for path in (self.analysis.source, self.analysis.settings.mask) if isinstance(path, str)]
-        with output_folder(folder, FILES[self.method], inputs) as staging:
+        origin = origin_of(self.analysis, self.contrast)
+        with output_folder(Delivery(Path(folder), FILES[self.method], origin, input_files(self.analysis))) as staging:
             for name, table in self.tables.items():
                 write_csv(table, staging / f"{name}.csv")
             for name, image in self.images.items():
@@ -101,6 +103,7 @@ def _sam(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
         {name: partial(draw, sam=sam) for name, draw in figures.items()},
         {"sam_regions": sam.labels, "sam_d": sam.d},
         sam.notes,
+        sam.comparison.text,
     )
 
 
@@ -119,6 +122,7 @@ def _dpls(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
         {"dpls_predictions": partial(method_figures.dpls_predictions, dpls=dpls)},
         {"dpls_regions": dpls.labels, **images},
         dpls.notes,
+        dpls.comparison.text,
     )
 
 
