@@ -51,7 +51,7 @@ def test_a_contrast_recovers_what_was_planted(formula, contrast, values, expecte
 def test_groups_are_coded_as_cell_means():
     design = build_design("group + (1 | animal)", SAMPLES)
     np.testing.assert_array_equal(design.x, pd.get_dummies(SAMPLES.group)[list(design.names)])
-    assert design.suggested_contrasts() == ["long - control", "short - control", "short - long"]
+    assert design.suggested_contrasts() == ["long - control", "short - control", "long - short"]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_any_text_can_name_a_group(names):
     ("formula", "contrast", "message"),
     [
         ("grop", "", "Did you mean 'group'.*'animal'"),
-        ("group", "control - lng", "'lng'.*'control', 'long', 'short'"),
+        ("group", "control - lng", "'lng'.*'control', 'short', 'long'"),
         ("group", "group", "Say which of its levels"),
         ("group", "long - long", "with itself"),
         ("batch", "2 - 1", r"factor\(batch\)"),

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from napari_isofmm.errors import InputError, IsofmmWarning, check_share
-from napari_isofmm.fmm.design.contrasts import Comparison
+from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.inference.protocol import Summary
 from napari_isofmm.inference.regions import Regions, fdr_threshold, label_regions, place_columns
 

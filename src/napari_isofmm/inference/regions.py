@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from napari_isofmm.fmm.design.contrasts import Comparison
+from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.study import Study
 
 # Where many pixels are all but certain, the FDR rule would spend its allowance on pixels that surely do not differ.

@@ -49,7 +49,7 @@ SCHEMA = {
         strata="bands",
     ),
     "coding": stored(Coding, "terms factors covariates basis"),
-    "comparison": stored(Comparison, "text weights higher lower factor"),
+    "comparison": stored(Comparison, "text weights higher lower factor meaning"),
     "component": stored(Component, "name random loading levels mixing"),
     "compression": stored(Compression, "kept energy counts energies"),
     "concern": stored(Concern, "kind evidence advice gels remedies"),

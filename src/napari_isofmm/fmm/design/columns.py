@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,12 @@ def find_column(samples: pd.DataFrame, name: str) -> str:
     return match_name(str(name), map(str, samples.columns), "sample sheet column")
 
 
+def words(name: object) -> list[str]:
+    """Split a name into words and numbers, in lower case: 'BioReplicate_2' gives bio, replicate and 2."""
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(name))
+    return re.findall(r"\d+|[^\W\d_]+", parted.casefold())
+
+
 def is_numeric(samples: pd.DataFrame, column: str) -> bool:
     """Whether a column holds quantities, not labels."""
     values = samples[column].infer_objects()
@@ -59,7 +66,7 @@ def numbers(samples: pd.DataFrame, column: str) -> np.ndarray:
     return values
 
 
-def sorted_levels(names: np.ndarray) -> tuple[str, ...]:
+def sorted_levels(names: Iterable[str]) -> tuple[str, ...]:
     """Order the distinct names as a person would: day2 before day10."""
 
     def natural(name: str) -> tuple[list[str], str]:
