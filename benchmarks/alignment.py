@@ -11,7 +11,8 @@ from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, SHARED, outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, SHARED, print_table
 
 WARP = 8
 
@@ -50,7 +51,7 @@ def simple_itk(reference, moving):
 def simulated_pairs(shape, seeds):
     """A control gel and a gel of another group, with the planted spots."""
     for seed in seeds:
-        study = outside_studies().make("noisy", seed, shape)
+        study = studies.make("noisy", seed, shape)
         for other in (-1, len(study.scans) // 2):
             yield study.scans[0], study.scans[other], study.spots[["row", "column"]].to_numpy()
 
@@ -64,7 +65,7 @@ def real_pairs():
 
 
 def compare(name, pairs):
-    studies, rng = outside_studies(), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     results = {iso.register: [], simple_itk: []}
     for reference, other, points in pairs:
         distortion = studies.smooth_field(reference.shape, WARP, rng)

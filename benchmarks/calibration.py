@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 import napari_isofmm as iso
-from benchmarks import planted
-from benchmarks.common import outside_studies, print_table
+from benchmarks import planted, studies
+from benchmarks.common import print_table
 
 # A shorter chain than the default, since every coefficient of 50 studies is sampled.
 SHORT_CHAIN = {"method": "mcmc", "burn_in": 300, "draws": 400, "thin": 2}
 
 
-def score_study(studies, name, seed, with_mcmc):
+def score_study(name, seed, with_mcmc):
     simulated = studies.make(name, seed)
     images = simulated.log_images()
     truth = np.zeros(images.shape[1:]) if simulated.scenario.null else simulated.true_contrast()
@@ -32,9 +32,8 @@ def score_study(studies, name, seed, with_mcmc):
 
 
 def gel_scenarios(seeds, mcmc_seeds):
-    studies = outside_studies()
     for name, scenario in studies.SCENARIOS.items():
-        scores = pd.DataFrame(row for seed in seeds for row in score_study(studies, name, seed, seed in mcmc_seeds))
+        scores = pd.DataFrame(row for seed in seeds for row in score_study(name, seed, seed in mcmc_seeds))
         for method, rows in scores.groupby("method", sort=False):
             mean = rows.mean(numeric_only=True)
             found = ["", ""] if scenario.null else [f"{mean.fdp:.3f}", f"{mean.power:.3f}"]

@@ -1,6 +1,5 @@
-"""What the benchmarks share: the unit of time W, timers, and the outside simulator."""
+"""What the benchmarks share: the unit of time W, timers, tables, and the place of the real data."""
 
-import importlib.util
 import sys
 import time
 from pathlib import Path
@@ -10,27 +9,6 @@ import pywt
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 FULL_SIZE = (646, 861)
-
-
-def outside_studies():
-    """Import the independent simulator of clean gels, `../shared/studies.py`."""
-    return _outside("studies")
-
-
-def outside_troubles():
-    """Import the independent simulator of troubled scans, `../shared/troubles.py`."""
-    return _outside("troubles")
-
-
-def _outside(name):
-    if name not in sys.modules:
-        path = SHARED / f"{name}.py"
-        if not path.exists():
-            raise SystemExit(f"This benchmark needs the independent simulator at {path}.")
-        spec = importlib.util.spec_from_file_location(name, path)
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[name])
-    return sys.modules[name]
 
 
 def best_time(function, repeats=3, clock=time.perf_counter):

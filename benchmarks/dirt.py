@@ -1,4 +1,4 @@
-"""Kinds of dirt that the outside simulator lacks, to put on its clean scans.
+"""Kinds of dirt that the independent simulator lacks, to put on its clean scans.
 
 Each function takes one scan as floats, signal high, and a random generator, and returns the dirty scan.
 """

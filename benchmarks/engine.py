@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, best_time, outside_studies, peak_memory, print_table, unit_w
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, best_time, peak_memory, print_table, unit_w
 
 MODEL, CONTRAST = "group + (1 | animal)", "control - long"
 PEER_PIXELS = 40
@@ -26,7 +27,7 @@ def peer_seconds_per_pixel(study):
 
 def main():
     w = unit_w()
-    simulated = outside_studies().make("paper", 1, FULL_SIZE)
+    simulated = studies.make("paper", 1, FULL_SIZE)
     study = iso.Study(simulated.log_images(), simulated.samples)
     del simulated
 

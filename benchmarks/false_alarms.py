@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import ndimage
 
 import napari_isofmm as iso
-from benchmarks.common import outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import print_table
 from napari_isofmm.fmm.design.matrices import build_design
 
 MODEL = "group + (1 | animal)"
@@ -71,7 +72,7 @@ def gels_table(count):
     for scenario in ("null", "null-small"):
         alarms = np.zeros(4, int)
         for seed in range(1, count + 1):
-            made = outside_studies().make(scenario, seed)
+            made = studies.make(scenario, seed)
             study = iso.Study(made.scans, made.samples)
             spots = iso.spot_tests(iso.pinnacle(study), build_design(MODEL, study.samples), "control - long").table
             question = iso.preprocess(study), MODEL, "control - long"

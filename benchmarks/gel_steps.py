@@ -8,13 +8,14 @@ import pandas as pd
 from scipy import ndimage
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, outside_studies, peak_memory, print_table, unit_w
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, peak_memory, print_table, unit_w
 from napari_isofmm.stacks import new_stack
 
 
 def warped_study(count, shape, zoom):
     """Simulated gels, warped and then scanned `zoom` times more finely."""
-    studies, rng = outside_studies(), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     scans = studies.make("paper", 1, shape).scans[:count]
     images = new_stack(count, (zoom * shape[0], zoom * shape[1]))
     for index, scan in enumerate(scans):

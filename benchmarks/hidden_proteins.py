@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import napari_isofmm as iso
-from benchmarks.common import outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import print_table
 
 MODEL, CONTRAST = "group + (1 | animal)", "control - long"
 
@@ -59,7 +60,7 @@ def main():
     for scenario in args.scenarios:
         scores = []
         for seed in range(1, args.seeds + 1):
-            made = outside_studies().make(scenario, seed)
+            made = studies.make(scenario, seed)
             by_method = findings(iso.Study(made.scans, made.samples))
             scores.append(pd.Series({name: np.array(score(found, made.spots)) for name, found in by_method.items()}))
         rows = [[name, *(f"{part} of {whole}" for part, whole in total)] for name, total in sum(scores).items()]

@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks import plain_sampler
-from benchmarks.common import FULL_SIZE, outside_studies, peak_memory, print_table, unit_w
+from benchmarks import plain_sampler, studies
+from benchmarks.common import FULL_SIZE, peak_memory, print_table, unit_w
 from napari_isofmm.blocks import thread_count
 from napari_isofmm.inference.mcmc.posterior import BURN_IN, DRAWS, THIN
 
@@ -44,7 +44,7 @@ def main(arguments=()):
     parser.add_argument("--uncompressed", action="store_true")
     uncompressed = parser.parse_args(arguments).uncompressed
 
-    simulated = outside_studies().make("paper", 1, FULL_SIZE)
+    simulated = studies.make("paper", 1, FULL_SIZE)
     study = iso.Study(simulated.log_images().astype(np.float32), simulated.samples)
     del simulated
     posterior, contrast, *_ = protocol(study, coefficients=200, burn_in=1, draws=4)  # compiles both samplers

@@ -6,7 +6,8 @@ import time
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks.common import outside_troubles, print_table
+from benchmarks import troubles
+from benchmarks.common import print_table
 from napari_isofmm.gels.alignment.warping import values_at
 
 TROUBLES = ["clean", "local-warp", "tear", "typical", "all"]
@@ -16,7 +17,6 @@ BINS = [0, 0.5, 1, 2, 4, np.inf]
 
 def measure(name, seed):
     """The error at every protein of every gel and the CPU time, by `refine`; and the uncertainty stated there."""
-    troubles = outside_troubles()
     made = troubles.make(name, seed)
     errors, seconds = {}, {}
     for refine in (False, True):

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks.common import outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import print_table
 from napari_isofmm.gels.intensity.normalisation import orthogonal_regression, robust_orthogonal_regression
 
 CHOICES = (
@@ -21,12 +22,11 @@ CHOICES = (
     ("none", "robust regression"),
 )
 SCENARIOS = ("paper", "noisy", "one way", "unequal load", "uneven stain")
-FLOOR = 130  # counts that lie under every spot after the outside simulator's own preparation
+FLOOR = 130  # counts that lie under every spot after the independent simulator's own preparation
 
 
 def make(name, seed):
-    """A scenario of the outside simulator, or its `paper` scenario with one thing made harder."""
-    studies = outside_studies()
+    """A scenario of the independent simulator, or its `paper` scenario with one thing made harder."""
     if name in studies.SCENARIOS:
         return studies.make(name, seed)
     base, rng = studies.make("paper", seed), np.random.default_rng(seed)
@@ -60,7 +60,7 @@ def score(study, truth, background, normalisation):
     """The share of flagged pixels that are false, and of truly changed pixels that are flagged."""
     prepared = iso.preprocess(iso.Study(study.scans, study.samples), background=background, normalisation=normalisation)
     flagged = iso.fit(prepared, "group + (1 | animal)").contrast("control - long").regions().labels > 0
-    scores = outside_studies().score(flagged, truth)
+    scores = studies.score(flagged, truth)
     return scores["fdp"], scores["power"]
 
 
@@ -82,7 +82,7 @@ def main(seeds=6):
     for column, name in enumerate(SCENARIOS):
         for seed in range(1, seeds + 1):
             study = make(name, seed)
-            truth = study.true_contrast() if name in outside_studies().SCENARIOS else planted_contrast(study)
+            truth = study.true_contrast() if name in studies.SCENARIOS else planted_contrast(study)
             scores[:, column] += np.array([score(study, truth, *choice) for choice in CHOICES]) / seeds
     print(f"False discovery proportion / power by pixel, FDR 0.10, 1.5-fold, seeds 1-{seeds}\n")
     rows = [[*choice, *(f"{a:.2f} / {b:.2f}" for a, b in row)] for choice, row in zip(CHOICES, scores, strict=True)]

@@ -12,7 +12,8 @@ import pandas as pd
 from scipy import ndimage
 
 import napari_isofmm as iso
-from benchmarks.common import SHARED, outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import SHARED, print_table
 
 PROTEINS, FOLD = 10, 3.0
 WARP, NOISE = 5.0, 2.0  # pixels and grey levels
@@ -42,7 +43,7 @@ def shared_spots(gels, rng):
 
 def treated_copy(gel, places, rng):
     """Multiply the gel's own signal around each place, then bend, move and add noise to the whole scan."""
-    studies, (rows, columns) = outside_studies(), np.indices(gel.shape)
+    rows, columns = np.indices(gel.shape)
     window = np.max([np.exp(-((np.hypot(rows - row, columns - column) / 6) ** 4)) for row, column in places], 0)
     changed = gel + (FOLD - 1) * window * spot_signal(gel)
     field = studies.smooth_field(gel.shape, WARP, rng)
@@ -85,10 +86,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(101, 110), metavar=("FIRST", "LAST"))
     first, last = parser.parse_args().seeds
-    studies = [paired_study(seed) for seed in range(first, last + 1)]
+    paired = [paired_study(seed) for seed in range(first, last + 1)]
 
     def row(preparation):
-        found, elsewhere = np.transpose([score(analyse(each, preparation=preparation), at) for each, at in studies])
+        found, elsewhere = np.transpose([score(analyse(each, preparation=preparation), at) for each, at in paired])
         return preparation, f"{found.mean():.1f}, {found.min()}", f"{elsewhere.mean():.1f}, {elsewhere.max()}"
 
     header = ["Preparation", f"Found of {PROTEINS}: mean, least", "Other regions: mean, most"]

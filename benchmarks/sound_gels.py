@@ -9,8 +9,8 @@ import multiprocessing
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks import hidden_proteins
-from benchmarks.common import outside_studies, print_table
+from benchmarks import hidden_proteins, studies
+from benchmarks.common import print_table
 from benchmarks.preparation import planted_contrast
 
 PREPARATIONS = ("basic", "thorough")
@@ -18,7 +18,7 @@ PREPARATIONS = ("basic", "thorough")
 
 def score(scenario, seed):
     """For each preparation: false share and power by pixel, whether it flags, and hidden proteins found and planted."""
-    studies, rows = outside_studies(), []
+    rows = []
     made = studies.make(scenario, seed)
     question = {"model": hidden_proteins.MODEL, "contrast": hidden_proteins.CONTRAST}
     for preparation in PREPARATIONS:
@@ -37,7 +37,7 @@ def main():
     first, last = parser.parse_args().seeds
     seeds, rows = range(first, last + 1), []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for name, scenario in outside_studies().SCENARIOS.items():
+        for name, scenario in studies.SCENARIOS.items():
             scores = np.array(pool.starmap(score, [(name, seed) for seed in seeds], chunksize=1), float)
             cells = []
             for false, power, flags, found, planted in scores.transpose(1, 2, 0):

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, print_table
 from napari_isofmm.spots.location import locate_regions
 
 LOADS = np.repeat([5, 10, 25, 50, 100, 150], 3)  # micrograms, as in the patent's own series
@@ -25,7 +26,7 @@ def detection(spots, proteins):
 
 def dilution_series(seed=1):
     """Eighteen gels of one sample; each spot varies by 0.15 log2 from gel to gel, and each gel's gain by 15 %."""
-    studies, rng = outside_studies(), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     proteins = studies._spots(FULL_SIZE, True, rng)
     scans = [studies._scan(FULL_SIZE, proteins, np.log2(load / 50), 0.15, rng) for load in LOADS]
     return iso.Study(scans, pd.DataFrame({"load": LOADS})), proteins
@@ -43,7 +44,7 @@ def locations(seeds):
     """How the regions over planted changes are described."""
     counts = Counter()
     for seed in seeds:
-        planted = outside_studies().make("paper", seed)
+        planted = studies.make("paper", seed)
         study = iso.Study(planted.scans, planted.samples)
         regions = iso.fit(iso.preprocess(study), "group + (1 | animal)").contrast("control - long").regions()
         table = locate_regions(regions, iso.pinnacle(study)).table.set_index("region")

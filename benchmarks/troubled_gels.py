@@ -2,7 +2,7 @@
 
 python -m benchmarks.troubled_gels [NAME ...] [--seeds 101 110] [--preparation basic]
 
-A name is a trouble of the outside simulator, a kind of dirt in `dirt.py`, "all-dirt", or "nulls".
+A name is a trouble of the independent simulator, a kind of dirt in `dirt.py`, "all-dirt", or "nulls".
 """
 
 import argparse
@@ -13,8 +13,8 @@ import warnings
 import pandas as pd
 
 import napari_isofmm as iso
-from benchmarks import dirt
-from benchmarks.common import outside_troubles, print_table
+from benchmarks import dirt, troubles
+from benchmarks.common import print_table
 
 ALL_DIRT, NULLS = "all-dirt", "nulls"
 NULL_MIXES = ("typical", "all")
@@ -34,16 +34,15 @@ def analyse(scans, samples, preparation):
 
 
 def score(name, seed, *, null, preparation):
-    """The outside simulator's scores of one study, the spot tests' power, and the kinds of concern raised."""
-    troubles = outside_troubles()
+    """The independent simulator's scores of one study, the spot tests' power, and the kinds of concern raised."""
     study = troubles.make(name if name in troubles.NAMES else "clean", seed, null=null)
     kinds = [kind for kind in dirt.KINDS if name in (kind, ALL_DIRT)]
     analysis = analyse(dirt.soiled(study.scans, kinds, seed), study.samples, preparation)
     scores = troubles.score(study, analysis.regions.labels, analysis.contrast.mean)
-    return scores | {"spot_power": spot_power(troubles, study, analysis), "kinds": set(analysis.concerns["kind"])}
+    return scores | {"spot_power": spot_power(study, analysis), "kinds": set(analysis.concerns["kind"])}
 
 
-def spot_power(troubles, study, analysis):
+def spot_power(study, analysis):
     """Each significant spot counts as a region of one pixel."""
     labels = 0 * analysis.regions.labels
     effect = labels.astype(float)
@@ -59,7 +58,7 @@ def concerns_text(scores):
 
 
 def main():
-    every = [*outside_troubles().NAMES, *dirt.KINDS, ALL_DIRT, NULLS]
+    every = [*troubles.NAMES, *dirt.KINDS, ALL_DIRT, NULLS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=every)
     parser.add_argument("--seeds", type=int, nargs=2, default=(101, 110), metavar=("FIRST", "LAST"))

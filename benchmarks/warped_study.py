@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, outside_studies, print_table
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, print_table
 
 WARP = 8
 
 
 def analyse(study, seed, *, warp=0, align=True):
     with tempfile.TemporaryDirectory() as folder:
-        outside_studies().write(study, Path(folder), warp, dark_spots=True, seed=seed)
+        studies.write(study, Path(folder), warp, dark_spots=True, seed=seed)
         sheet = Path(folder) / "samples.csv"
         return iso.analyze(
             sheet, model="group + (1 | animal)", contrast="control - long", align=align, preparation="basic"
@@ -30,7 +31,7 @@ def in_first_frame(analysis, image):
 
 
 def changed_study(seed, shape):
-    study = outside_studies().make("paper", seed, shape)
+    study = studies.make("paper", seed, shape)
     plain, truth = analyse(study, seed, align=False), study.true_contrast()
     hidden = tuple(study.spots.query("hidden")[["row", "column"]].round().astype(int).clip(0).to_numpy().T)
     hidden = tuple(np.minimum(axis, side - 1) for axis, side in zip(hidden, shape, strict=True))
@@ -38,7 +39,7 @@ def changed_study(seed, shape):
         analysis = analyse(study, seed, warp=warp)
         flagged, effect = (in_first_frame(analysis, x) for x in (analysis.regions.labels > 0, analysis.contrast.mean))
         kept = np.count_nonzero(np.unique(plain.regions.labels[flagged]))
-        before, score = plain.contrast.mean[hidden], outside_studies().score(flagged, truth)
+        before, score = plain.contrast.mean[hidden], studies.score(flagged, truth)
         yield [
             seed,
             name,
@@ -53,7 +54,7 @@ def main(seeds=2, shape=FULL_SIZE):
     print_table(["Seed", "Scans", "Regions kept", "False discoveries / power", "Hidden proteins' effect kept"], rows)
     rows = []
     for name in ("null", "null-small"):
-        found = [analyse(outside_studies().make(name, seed, shape), seed, warp=WARP) for seed in range(1, seeds + 1)]
+        found = [analyse(studies.make(name, seed, shape), seed, warp=WARP) for seed in range(1, seeds + 1)]
         rows.append([name, ", ".join(str(len(analysis.regions.table)) for analysis in found)])
     print_table(["Warped study", "Regions flagged, by seed"], rows)
 

@@ -14,7 +14,8 @@ from pathlib import Path
 import psutil
 
 import napari_isofmm as iso
-from benchmarks.common import FULL_SIZE, best_time, outside_studies, print_table, unit_w
+from benchmarks import studies
+from benchmarks.common import FULL_SIZE, best_time, print_table, unit_w
 from napari_isofmm.report.html import write_report
 
 MODEL, CONTRAST, OTHER_CONTRAST = "group + (1 | animal)", "control - long", "control - short"
@@ -44,7 +45,7 @@ def wall_and_cpu(function):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shape", type=int, nargs=2, default=FULL_SIZE)
-    shape, studies = tuple(parser.parse_args().shape), outside_studies()
+    shape = tuple(parser.parse_args().shape)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         studies.write(studies.make("paper", 1, shape), folder, warp=8, dark_spots=True, seed=1)

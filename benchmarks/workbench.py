@@ -156,7 +156,8 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["NAPARI_CONFIG"] = str(Path(scratch) / "napari.yaml")
         panel, _owners, rows = open_panel(has_display)
-        studies = common.outside_studies()  # only now, or it would import our libraries before the dock does
+        from benchmarks import studies  # only now, or it would import our libraries before the dock does
+
         studies.write(studies.make("paper", 1, common.FULL_SIZE), Path(scratch))
         rows |= measure(panel, Path(scratch) / "samples.csv", units := [])
     w = np.median(units)

@@ -1,7 +1,7 @@
 """Make the pictures in docs/images again, by driving the workbench in a real window. All the gels are simulated.
 
 python -m docs.make_pictures             # under `xvfb-run -s "-screen 0 1600x1000x24"` where there is no display
-python -m docs.make_pictures tutorial    # or `readme`, which needs ../shared/studies.py
+python -m docs.make_pictures tutorial    # or `readme`
 """
 
 import argparse
@@ -15,7 +15,7 @@ from PIL import Image
 from scipy import ndimage
 
 import napari_isofmm as iso
-from benchmarks import common
+from benchmarks import studies
 from tests.plugin.user import open_step, pause, press, settle
 
 IMAGES = Path(__file__).parent / "images"
@@ -80,7 +80,6 @@ def tutorial(panel, folder):
 
 
 def readme(panel, folder):
-    studies = common.outside_studies()
     studies.write(studies.make("paper", 1, studies.FULL_SIZE), folder, warp=8, dark_spots=True, seed=1)
     panel.load.open(folder / "samples.csv")
     settle(panel)

@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import napari_isofmm as iso
 from benchmarks import common
+from benchmarks import studies as independent_simulator
 
 if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
@@ -36,15 +37,15 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside data and reference values."""
-    if not (common.SHARED / "studies.py").exists():
+    if not (common.SHARED / "data").is_dir():
         pytest.skip("needs the outside data in ../shared")
     return common.SHARED
 
 
 @pytest.fixture(scope="session")
-def studies(shared):
-    """The independent simulator."""
-    return common.outside_studies()
+def studies():
+    """The simulator that shares no code with the package."""
+    return independent_simulator
 
 
 @pytest.fixture(scope="session")

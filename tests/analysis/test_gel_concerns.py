@@ -80,7 +80,7 @@ def test_a_gel_of_other_spots_is_named_and_costs_no_finding(tmp_path):
     assert not unfocused.drop(2).any()
 
 
-def test_a_typical_study_of_the_outside_simulator_is_analysed_well(shared):
+def test_a_typical_study_of_the_outside_simulator_is_analysed_well():
     scores = troubled_gels.score("typical", 1, null=False, preparation="thorough")
     assert scores["power"] >= 0.65
     assert scores["false_share"] <= 0.15
