@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -18,8 +19,9 @@ class _CompileWatcher(event.Listener):
     """Lets a progress report say why nothing seems to happen. Loading from the cache raises no event."""
 
     def on_start(self, started: Any) -> None:
-        if (started.data["dispatcher"].py_func.__module__ or "").startswith("napari_isofmm."):
-            compilations.add(started.data["dispatcher"])
+        dispatcher = started.data["dispatcher"]
+        if (dispatcher.py_func.__module__ or "").startswith("napari_isofmm."):
+            compilations.add(dispatcher)
 
     def on_end(self, ended: Any) -> None:
         compilations.discard(ended.data["dispatcher"])
@@ -35,8 +37,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     napari uses numba at the same moment. A kernel may call only kernels of its own file, because the
     cache does not notice a change in another.
     """
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package nor the home folder is writable
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    # RuntimeError: no folder is writable. The others: numba has changed the classes that the cache builds on.
+    with suppress(RuntimeError, ImportError, AttributeError, TypeError):
+        from napari_isofmm.kernel_cache import ForgivingCache
+
+        dispatcher._cache = ForgivingCache(function)  # what cache=True does, with another class
+    return dispatcher

@@ -8,12 +8,14 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_isofmm.errors import InputError
+from napari_isofmm.permissions import can_write_in
 
 LARGEST_IN_MEMORY = 256 * 2**20  # bytes
 
@@ -30,7 +32,12 @@ class DiskStack:
         self.ndim = len(self.shape)
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
-        folder = tempfile.gettempdir()
+        folder = Path(tempfile.gettempdir())
+        if not can_write_in(folder):
+            raise InputError(
+                f"These images need working space in {folder}, where nothing can be written. "
+                "Set the environment variable TMPDIR to another folder."
+            )
         free = shutil.disk_usage(folder).free
         if self.nbytes > free:
             raise InputError(
@@ -52,46 +59,58 @@ class DiskStack:
         return np.asarray(self[:], dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        first, rows, rest = self._split(key)
-        images = np.arange(len(self))[first]
+        which, rows, rest = self._split(key)
+        images = np.arange(len(self))[which]
         parts = []
         for index in np.atleast_1d(images):
             run = np.empty((len(rows), *self.shape[2:]), self.dtype)
             with self._lock:
                 self._seek(index, rows.start)
-                self._file.readinto(run.reshape(-1).view(np.uint8).data)
+                self._file.readinto(bytes_of(run))
             part = run[rest]
             if images.ndim == 0:
                 return part
-            parts.append(part if np.size(part) == run.size else np.copy(part))
+            is_whole_run = np.size(part) == run.size
+            parts.append(part if is_whole_run else np.copy(part))  # a view would keep the whole run in memory
         return np.stack(parts) if parts else np.empty((0, *self.shape[1:]), self.dtype)
 
     def __setitem__(self, key: Any, values: ArrayLike) -> None:
-        first, rows, rest = self._split(key)
+        which, rows, rest = self._split(key)
         if rest:
             raise IndexError("A stack on disk is written by whole images or by runs of rows.")
-        images = np.atleast_1d(np.arange(len(self))[first])
+        images = np.atleast_1d(np.arange(len(self))[which])
         runs = np.broadcast_to(np.asarray(values, self.dtype), (len(images), len(rows), *self.shape[2:]))
         for index, run in zip(images, runs, strict=True):
             with self._lock:
                 self._seek(index, rows.start)
-                self._file.write(np.ascontiguousarray(run).reshape(-1).view(np.uint8).data)
+                self._file.write(bytes_of(run))
 
     def _seek(self, image: int, row: int) -> None:
-        self._file.seek((int(image) * self.shape[1] + row) * math.prod(self.shape[2:]) * self.dtype.itemsize)
+        rows_before = int(image) * self.shape[1] + row
+        bytes_per_row = math.prod(self.shape[2:]) * self.dtype.itemsize
+        self._file.seek(rows_before * bytes_per_row)
 
     def _split(self, key: Any) -> tuple[Any, range, tuple[Any, ...]]:
         """Return the index of the images, the rows to read, and the index to apply to those rows."""
-        first, *rest = key if isinstance(key, tuple) else (key,)
-        rows = range(self.shape[1])
-        if first is Ellipsis:
-            return slice(None), rows, (Ellipsis, *rest) if rest else ()
-        if rest and isinstance(rest[0], slice) and rest[0].step in (None, 1):
-            return first, rows[rest[0]], (slice(None), *rest[1:]) if rest[1:] else ()
-        return first, rows, tuple(rest)
+        images, *rest = key if isinstance(key, tuple) else (key,)
+        all_rows = range(self.shape[1])
+        if images is Ellipsis:
+            within_rows = (Ellipsis, *rest) if rest else ()
+            return slice(None), all_rows, within_rows
+        asks_for_a_run = bool(rest) and isinstance(rest[0], slice) and rest[0].step in (None, 1)
+        if not asks_for_a_run:
+            return images, all_rows, tuple(rest)
+        run, *later_axes = rest
+        within_rows = (slice(None), *later_axes) if later_axes else ()
+        return images, all_rows[run], within_rows
 
 
 Stack: TypeAlias = np.ndarray | DiskStack
+
+
+def bytes_of(array: np.ndarray) -> memoryview:
+    """Return an array's bytes in row order. For a contiguous array they are its own memory, and can be filled."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def new_stack(count: int, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Stack:

@@ -1,0 +1,65 @@
+"""Numba's cache of compiled code, made so that no state of its files or folders can stop a run.
+
+This builds on classes that numba does not document. `kernels.py` does without the cache if they change.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba.core import caching, serialize, sigutils
+
+from napari_isofmm.permissions import can_write_in
+
+
+def _with_prompt_trial(locator: type) -> type:
+    """Derive a locator of cache folders that does not try its folder with `tempfile`, which can hang on Windows."""
+
+    def ensure_cache_path(self: Any) -> None:
+        folder = Path(self.get_cache_path())
+        folder.mkdir(parents=True, exist_ok=True)
+        if not can_write_in(folder):
+            raise PermissionError(f"Nothing can be written to '{folder}'.")
+
+    return type(locator.__name__, (locator,), {"ensure_cache_path": ensure_cache_path})
+
+
+class _CheckedFiles(caching.CompileResultCacheImpl):
+    """Stores a hash with the machine code. Damaged code would otherwise be run, and crash or give wrong numbers."""
+
+    _locator_classes = tuple(map(_with_prompt_trial, caching.CompileResultCacheImpl._locator_classes))
+
+    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
+        content = serialize.dumps(super().reduce(compiled))
+        return hashlib.sha256(content).digest(), content
+
+    def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
+        digest, content = payload
+        if hashlib.sha256(content).digest() != digest:
+            raise ValueError("The cached code is damaged.")
+        return super().rebuild(target_context, pickle.loads(content))
+
+
+class ForgivingCache(caching.FunctionCache):
+    """Treats what cannot be read as not yet compiled, and goes without what cannot be written."""
+
+    _impl_class = _CheckedFiles
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            compiled = super().load_overload(signature, target_context)
+        except Exception:  # a damaged pickle can raise almost anything
+            with suppress(OSError):
+                self.flush()  # starts a new index, so that the next run is quick again
+            return None
+        # Two processes that compile for different types at the same moment can be given the same file.
+        arguments, _ = sigutils.normalize_signature(signature)
+        return compiled if compiled is not None and compiled.signature.args == tuple(arguments) else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # a full disk, or an index that is both damaged and read-only
+            super().save_overload(signature, compiled)
