@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import copy
-import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -16,6 +14,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from napari_isofmm.cluster import ClusterPool
 from napari_isofmm.errors import InputError
 from napari_isofmm.progress import COMPILING, Progress, compilations
 
@@ -30,23 +29,43 @@ class _Resources:
     client: Any = None
 
 
-_resources: ContextVar[_Resources | None] = ContextVar("resources", default=None)
+_THIS_MACHINE = _Resources()
+_resources = ContextVar("resources", default=_THIS_MACHINE)
 
 
 @contextmanager
 def compute(*, threads: int | None = None, client: Any = None) -> Iterator[None]:
     """Choose where the work inside the ``with`` block runs. Results do not depend on the choice.
 
+    Work is cut into blocks, and seeded, without regard to where it runs. What is not given here is taken from any
+    enclosing ``with`` block.
+
     Parameters
     ----------
     threads
         Threads on this machine. The default is one per core.
     client
-        A ``dask.distributed.Client``. Gels to align and coefficients to fit are sent to its workers.
+        A ``dask.distributed.Client``. Gels to align and coefficients to fit are sent to its workers, which need
+        this version of napari-isofmm. A block whose worker dies is run again on another.
+
+    Raises
+    ------
+    InputError
+        If `threads` is below 1; and from the work inside, if a worker has another version.
+    IsofmmError
+        From the work inside, if the scheduler is lost, or workers keep dying.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(32, 32), animals=2).study
+    >>> with iso.compute(threads=1):
+    ...     len(iso.preprocess(study))
+    8
     """
     if threads is not None and threads < 1:
         raise InputError(f"The number of threads must be at least 1, not {threads}.")
-    outer = _resources.get() or _Resources()
+    outer = _resources.get()
     token = _resources.set(_Resources(threads or outer.threads, outer.client if client is None else client))
     try:
         yield
@@ -56,7 +75,7 @@ def compute(*, threads: int | None = None, client: Any = None) -> Iterator[None]
 
 def thread_count() -> int:
     """Return how many threads `map_blocks` uses here."""
-    chosen = (_resources.get() or _Resources()).threads
+    chosen = _resources.get().threads
     if chosen:
         return chosen
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -86,27 +105,20 @@ def map_blocks(
         blocks = blocks if isinstance(blocks, Sequence) else list(blocks)
         total = len(blocks)
     progress.report(label, 0, total)
-    client = (_resources.get() or _Resources()).client if portable else None
+    client = _resources.get().client if portable else None
     pending: deque[Any] = deque()
-    submit: Callable[[Any], Any]
     with ExitStack() as stack:
         if client is None:
             stack.enter_context(single_threaded_blas)
-            pool = ThreadPoolExecutor(thread_count())
-            # A cancel must not wait for a block that is still compiling.
-            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            submit, ahead = (lambda block: pool.submit(function, block)), thread_count() + 1
-        else:
-            stack.callback(lambda: client.cancel(list(pending)))
-            submit = functools.partial(client.submit, _call, function, pure=False, retries=2)
-            ahead = 2 * max(1, sum(client.nthreads().values()))
-        waiting = iter(blocks)
+        pool = _ThreadPool(function) if client is None else ClusterPool(client, function)
+        stack.callback(pool.close, pending)
+        unsent = iter(blocks)
         for done in range(1, total + 1):
-            for block in waiting:
-                pending.append(submit(block if client is None else _Opaque(block)))
-                if len(pending) > ahead:
+            for block in unsent:
+                pending.append(pool.submit(block))
+                if len(pending) > pool.capacity:
                     break
-            result = _await(pending[0], progress)
+            result = _await(pending[0], pool, progress)
             pending.popleft()
             progress.report(label, done, total)
             yield result
@@ -119,28 +131,41 @@ def run_blocks(
     deque(map_blocks(function, blocks, label, progress), maxlen=0)
 
 
-@dataclass(frozen=True)
-class _Opaque:
-    """Keeps dask from reading a tuple inside a block as a task."""
+class _ThreadPool:
+    """Runs one function on this machine's threads, with the same members as `ClusterPool`."""
 
-    block: Any
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+        self._executor = ThreadPoolExecutor(thread_count())
+        self.capacity = thread_count() + 1
+
+    def submit(self, block: Any) -> Future[Any]:
+        return self._executor.submit(self._function, block)
+
+    def watch(self, progress: Progress) -> None:
+        if compilations:
+            progress.report(COMPILING)
+
+    def result(self, future: Future[Any]) -> Any:
+        return future.result()
+
+    def close(self, unfinished: Sequence[Future[Any]]) -> None:
+        # A cancel must not wait for a block that is still compiling.
+        self._executor.shutdown(wait=False, cancel_futures=True)
 
 
-def _call(function: Callable[[Any], Result], wrapped: _Opaque) -> Result:
-    # dask leaves arrays unaligned inside its messages, and NumPy then takes other loops, which round differently.
-    function, block = copy.deepcopy((function, wrapped.block))
-    return function(block)
-
-
-def _await(future: Any, progress: Progress) -> Any:
+def _await(future: Any, pool: _ThreadPool | ClusterPool, progress: Progress) -> Any:
+    """Wait for a block's result, while heeding a cancel and saying what holds the work up."""
     # Not result(timeout=...): dask would also time out the transfer of a finished result.
     finished = threading.Event()
     future.add_done_callback(lambda _: finished.set())
-    while not (future.done() or finished.wait(_POLL_SECONDS)):
-        if compilations:
-            progress.report(COMPILING)
-        progress.check()
-    return future.result()
+    while not future.done():
+        if finished.wait(_POLL_SECONDS):
+            finished.clear()  # a result that dies with its worker is unfinished again
+        else:
+            pool.watch(progress)
+            progress.check()
+    return pool.result(future)
 
 
 class _BlasLimit:
