@@ -32,8 +32,9 @@ class IsofmmWarning(UserWarning):
 def listing(names: Iterable[object]) -> str:
     """Quote names for a message, and cut a long list short."""
     quoted = [f"'{name}'" for name in names]
-    extra = len(quoted) - _MOST_CHOICES_LISTED
-    return ", ".join(quoted[:_MOST_CHOICES_LISTED]) + (f" and {extra} more" if extra > 0 else "")
+    shown = ", ".join(quoted[:_MOST_CHOICES_LISTED])
+    left_off = len(quoted) - _MOST_CHOICES_LISTED
+    return f"{shown} and {left_off} more" if left_off > 0 else shown
 
 
 def size_text(shape: Iterable[int]) -> str:

@@ -18,6 +18,21 @@ class Progress:
     ----------
     callback
         Called as ``callback(label, done, total)`` from the thread that started the work.
+
+    Notes
+    -----
+    Work is done in blocks. After each it reports, and looks for a cancel; it also looks while it waits for one.
+    A `Progress` that was cancelled stays so: make a new one for the next run.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(32, 32), animals=2).study
+    >>> reports = []
+    >>> progress = iso.Progress(lambda label, done, total: reports.append(done / total))
+    >>> prepared = iso.preprocess(study, progress=progress)
+    >>> reports[-1]
+    1.0
     """
 
     def __init__(self, callback: Callable[[str, int, int], object] | None = None) -> None:
@@ -25,7 +40,17 @@ class Progress:
         self._stop = threading.Event()
 
     def cancel(self) -> None:
-        """Ask the work to stop; it raises `Cancelled` at its next block. Safe from any thread."""
+        """Ask the work to stop; it raises `Cancelled` at its next block. Safe from any thread.
+
+        Examples
+        --------
+        >>> import napari_isofmm as iso
+        >>> progress = iso.Progress()
+        >>> progress.cancel()
+        >>> iso.preprocess(iso.simulate_study(shape=(32, 32), animals=2).study, progress=progress)
+        Traceback (most recent call last):
+        napari_isofmm.errors.Cancelled: The analysis was cancelled.
+        """
         self._stop.set()
 
     @property

@@ -47,6 +47,23 @@ class Study:
         What was decided or noticed along the way, in plain sentences.
     is_cleaned
         Whether patches of single gels may have been left out as dirt.
+
+    Raises
+    ------
+    InputError
+        If the images are not real numbers of one shape, or the sheet or the mask does not match them.
+
+    Notes
+    -----
+    Whole numbers become floating-point values, and masked values NaN. An array of 32- or 64-bit floats is not
+    copied. Zarr, dask and HDF5 arrays are read one image at a time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_isofmm as iso
+    >>> iso.Study(np.zeros((4, 30, 40)), {"group": ["control", "control", "treated", "treated"]})
+    Study(gel, 4 of 30 x 40; columns group)
     """
 
     images: Stack
@@ -83,7 +100,8 @@ class Study:
         kind = self.kind or ("gel" if images.ndim == 3 else "image")
         check_choice("kind of study", kind, KINDS)
         origin = self.origin or (0,) * (images.ndim - 1)
-        for name, value in dict(images=images, samples=samples, mask=mask, kind=kind, origin=origin).items():
+        checked = {"images": images, "samples": samples, "mask": mask, "kind": kind, "origin": origin}
+        for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
@@ -104,13 +122,37 @@ class Study:
         return image_names(self.samples)
 
     def index_of(self, image: int | str) -> int:
-        """Find an image by position, or by name with or without its folder and extension."""
+        """Find an image by position, or by name with or without its folder and extension.
+
+        Parameters
+        ----------
+        image
+            A position counted from 0, or a name. An exact name is tried first, then the file's name in any case,
+            then that without its extension.
+
+        Returns
+        -------
+        int
+            The image's position.
+
+        Raises
+        ------
+        InputError
+            If no image matches, or several do.
+
+        Examples
+        --------
+        >>> import napari_isofmm as iso
+        >>> iso.simulate_study(shape=(32, 32), animals=2).study.index_of("GEL03")
+        2
+        """
         if isinstance(image, int | np.integer):
             if not 0 <= image < len(self):
                 raise InputError(f"There is no image at position {image}: choose from 0 to {len(self) - 1}.")
             return int(image)
         names = self.names
-        for simplify in (str, _file_name, lambda name: _file_name(name).rsplit(".", 1)[0]):
+        for simplify in (str, _file_name, _file_stem):
+            # The name that was given may have lost its extension already, and still hold a dot.
             for wanted in (simplify(str(image)), _file_name(str(image))):
                 found = [index for index, name in enumerate(names) if simplify(name) == wanted]
                 if len(found) == 1:
@@ -119,24 +161,75 @@ class Study:
         raise InputError(f"Several images are called '{image}'. Give the position of the one you mean, from 0.")
 
     def select(self, images: Sequence[int] | np.ndarray) -> Study:
-        """Return the study of some images, given by position or by one true or false each."""
+        """Return the study of some images, given by position or by one true or false each.
+
+        Parameters
+        ----------
+        images
+            Positions counted from 0, in the order wanted, or a boolean for every image.
+
+        Returns
+        -------
+        Study
+            Copies of those images, with their rows of the sheet, their scans and their warps.
+
+        Raises
+        ------
+        IndexError
+            If a position is out of range, or the booleans are not one for each image.
+
+        Examples
+        --------
+        >>> import napari_isofmm as iso
+        >>> study = iso.simulate_study(shape=(32, 32), animals=2).study
+        >>> study.select(study.samples["animal"] == "mouse02").names
+        ['gel03.tif', 'gel04.tif']
+        """
         chosen = np.arange(len(self))[np.asarray(images)]
         stack = new_stack(len(chosen), self.shape, self.images.dtype)
         for position, index in enumerate(chosen):
             stack[position] = self.images[index]
         samples = self.samples.iloc[chosen].copy()
-        if len(rows := samples.attrs.get("rows", ())) == len(self):
-            samples.attrs["rows"] = tuple(rows[index] for index in chosen)
+        sheet_rows = samples.attrs.get("rows", ())  # the spreadsheet's row numbers, which messages quote
+        if len(sheet_rows) == len(self):
+            samples.attrs["rows"] = tuple(sheet_rows[index] for index in chosen)
         return replace(
             self,
             images=stack,
             samples=samples,
             scans=tuple(self.scans[index] for index in chosen) if self.scans else (),
-            alignment=self.alignment and self.alignment.select(chosen),
+            alignment=None if self.alignment is None else self.alignment.select(chosen),
         )
 
     def to_scan(self, image: int | str, points: np.ndarray) -> np.ndarray:
-        """Map ``(k, 2)`` rows and columns of this study to pixels of one gel's original file."""
+        """Map rows and columns of this study to pixels of one gel's original file.
+
+        This undoes the crop, then the gel's warp, then any flip, rotation or resampling that was made on loading.
+
+        Parameters
+        ----------
+        image
+            The gel, as for `index_of`.
+        points
+            ``(k, 2)`` rows and columns in this study's frame.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``(k, 2)`` rows and columns in the file. They are fractional, and can lie outside it.
+
+        Raises
+        ------
+        InputError
+            If `image` does not name one gel.
+
+        Examples
+        --------
+        >>> import napari_isofmm as iso
+        >>> study = iso.simulate_study(shape=(64, 64), animals=2).study
+        >>> iso.crop(study, rows=(10, 60)).to_scan("gel01", [(0, 5)])
+        array([[10.,  5.]])
+        """
         index = self.index_of(image)
         points = np.asarray(points, float).reshape(-1, 2) + self.origin
         if self.alignment is not None:
@@ -191,8 +284,13 @@ def as_stack(images: Any) -> Stack:
 
 
 def _float_type(dtype: np.dtype) -> type[np.floating[Any]]:
-    return np.float64 if dtype.itemsize > (4 if dtype.kind == "f" else 2) else np.float32
+    """Choose 32-bit floats if they hold every value of `dtype` exactly."""
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
 
 
 def _file_name(path: str) -> str:
     return path.replace("\\", "/").rsplit("/", 1)[-1].strip().casefold()
+
+
+def _file_stem(path: str) -> str:
+    return _file_name(path).rsplit(".", 1)[0]

@@ -16,13 +16,13 @@ from napari_isofmm.blocks import spans
 from napari_isofmm.errors import InputError
 from napari_isofmm.io.atomic import replacing
 from napari_isofmm.progress import Progress
-from napari_isofmm.stacks import DiskStack, Stack, new_stack
+from napari_isofmm.stacks import DiskStack, Stack, bytes_of, new_stack
 
 FORMAT = "napari-isofmm analysis"
 VERSION = 2
 
 _DOCUMENT = "analysis.json"
-_ARRAY_KINDS = "biufc"
+_ARRAY_KINDS = "biufc"  # NumPy's codes for booleans and numbers
 _CHUNK = 16 * 2**20  # bytes
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError, RuntimeError)
 
@@ -53,7 +53,8 @@ def write_archive(
                 header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
                 np.lib.format.write_array_header_1_0(entry, header)
                 for run, _ in _runs(array):
-                    advance(entry.write(np.ascontiguousarray(array[run]).reshape(-1).view(np.uint8).data))
+                    written = entry.write(bytes_of(array[run]))
+                    advance(written)
 
 
 def read_archive(path: Path, progress: Progress, *, label: str) -> tuple[Any, list[Stack], int]:
@@ -70,15 +71,17 @@ def read_archive(path: Path, progress: Progress, *, label: str) -> tuple[Any, li
                 raise ValueError("its entries are compressed, or larger than the file")
             document = json.loads(archive.read(_DOCUMENT))
             _check_version(path, document)
-            arrays, advance = [], _counter(progress, label, total)
+            arrays = []
+            advance = _counter(progress, label, total)
             for number, description in enumerate(document["arrays"]):
                 info = archive.getinfo(_entry(number))
                 with archive.open(info) as entry:
-                    arrays.append(array := _allocate(entry, info.file_size, description["stack"]))
+                    array = _allocate(entry, info.file_size, description["stack"])
                     for run, shape in _runs(array):
                         data = entry.read(math.prod(shape) * array.dtype.itemsize)
                         array[run] = np.frombuffer(data, array.dtype).reshape(shape)
                         advance(len(data))
+                arrays.append(array)
             return document["content"], arrays, document["version"]
     except InputError:
         raise
@@ -116,7 +119,8 @@ def _runs(array: Stack) -> Iterator[tuple[Any, tuple[int, ...]]]:
     if array.ndim == 0:
         yield ..., ()
     elif array.size:
-        for run in spans(len(array), max(1, _CHUNK * len(array) // array.nbytes)):
+        bytes_per_item = array.nbytes // len(array)
+        for run in spans(len(array), max(1, _CHUNK // bytes_per_item)):
             yield run, (run.stop - run.start, *array.shape[1:])
 
 
