@@ -234,7 +234,7 @@ def test_the_quick_medians_agree_with_numpy_and_scipy(seed, reach, length):
     np.testing.assert_array_equal(_median_of_five(values), ndimage.median_filter(values, (5, 1), mode="mirror"))
     windows = [np.s_[:, max(column - reach, 0) : column + reach + 1] for column in range(length)]
     expected = [np.quantile(values[each], 0.5, 1, weights=weights[each], method="inverted_cdf") for each in windows]
-    np.testing.assert_array_equal(_running_median(values, weights, reach), np.transpose(expected))
+    np.testing.assert_array_equal(_running_median(values.T.copy(), weights.T.copy(), reach), expected)
 
 
 @given(st.integers(0, 1000), st.tuples(st.integers(0, 50), st.integers(0, 50)))
@@ -252,7 +252,7 @@ def test_dirt_that_both_gels_of_a_small_group_share_by_chance_is_no_finding():
 
 
 @pytest.mark.parametrize("column", [{"dose": range(8)}, {"genotype": list("wwwwwwwk"), "group": list("abababab")}])
-def test_a_gel_without_fellows_keeps_its_own_protein_but_not_its_dirt(sound, column):
+def test_an_unreplicated_gel_keeps_its_own_protein_but_not_its_dirt(sound, column):
     gels = sound.copy()
     gels[7] += 3000 * bell(GAP, (2.3, 3)) + 3000 * np.exp(-((np.hypot(ROWS - 110, COLUMNS - 40) - 14) ** 2) / 8)
     gels[7, 70, 150] += 8000

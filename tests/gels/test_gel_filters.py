@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from napari_isofmm.gels import filters
 from napari_isofmm.gels.alignment import matching, warping
+from napari_isofmm.gels.ranks import quantile_images, ranked_images
 
 sides = st.integers(1, 25)
 
@@ -25,6 +26,55 @@ def test_block_means_match_a_loop(height, width, size, holes):
     for (row, column), mean in np.ndenumerate(filters.block_means(image, size)):
         block = image[row * size : (row + 1) * size, column * size : (column + 1) * size]
         assert np.isnan(mean) if np.isnan(block).all() else mean == pytest.approx(np.nanmean(block), rel=1e-5)
+
+
+@given(sides, sides, st.integers(0, 30))
+def test_maxima_and_growing_match_scipy(height, width, reach):
+    image = np.random.default_rng(0).random((height, width))
+    expected = ndimage.maximum_filter(image, 2 * reach + 1)
+    np.testing.assert_array_equal(filters.windowed_maximum(image, reach, reach), expected)
+    np.testing.assert_array_equal(filters.grown(image > 0.97, reach), expected > 0.97)
+
+
+@given(sides, sides, st.floats(0.1, 9), st.booleans())
+def test_blurs_match_scipy_even_where_they_reach_beyond_the_image(height, width, sigma, repeat_edge):
+    image = np.random.default_rng(0).random((height, width))
+    down, across = filters.gaussian_weights(sigma), filters.gaussian_weights(1.0)
+    expected = ndimage.gaussian_filter(image, (sigma, 1.0), mode="nearest" if repeat_edge else "reflect")
+    np.testing.assert_allclose(filters.convolve(image, down, across, repeat_edge=repeat_edge), expected, atol=1e-6)
+    np.testing.assert_allclose(filters.local_mean(image, 7), ndimage.uniform_filter(image, 7), atol=1e-6)
+
+
+@given(sides, sides)
+def test_grids_are_interpolated_as_by_scipy(height, width):
+    rng = np.random.default_rng(0)
+    grid, rows, columns = rng.random((height, width), np.float32), rng.uniform(-2, 27, 9), rng.uniform(-2, 27, 11)
+    expected = ndimage.map_coordinates(grid, np.meshgrid(rows, columns, indexing="ij"), order=1, mode="nearest")
+    np.testing.assert_allclose(filters.interpolate_grid(grid, rows, columns), expected, atol=1e-6)
+
+
+@given(sides, st.floats(0, 1))
+def test_the_quick_quantile_matches_numpy(count, share):
+    values = np.random.default_rng(count).normal(size=count)
+    assert filters.quantile(values, share) == pytest.approx(np.quantile(values, share))
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN slice")
+@pytest.mark.parametrize("gels", [*range(1, 19), 53, 130])
+def test_quantiles_among_the_gels_match_numpy_and_skip_what_is_not_finite(gels):
+    rng = np.random.default_rng(gels)
+    stack = rng.normal(size=(gels, 3, 100)).round(2).astype(np.float32)  # with ties, and zeros of both signs
+    gaps = rng.random(stack.shape) < 0.2
+    stack[gaps] = rng.choice([np.nan, -np.nan, np.inf, -np.inf], gaps.sum())
+    shares = [0, 0.3, 0.5, 1]
+    expected = np.nanquantile(np.where(gaps, np.nan, stack), shares, axis=0)
+    np.testing.assert_allclose(quantile_images(stack, shares, "", None), expected, atol=1e-6)
+
+
+def test_a_rank_beyond_the_known_gels_is_missing():
+    stack = np.array([[[1, 5]], [[2, np.nan]]], np.float32)
+    (second,) = ranked_images(stack, lambda count: [np.ones_like(count)], "", None)
+    np.testing.assert_array_equal(second, [[2, np.nan]])
 
 
 def test_enlarging_block_means_restores_a_slope():

@@ -16,34 +16,44 @@ from scipy import linalg, ndimage, sparse
 from napari_isofmm.gels.filters import interpolate_grid
 
 _PROBES = 12  # random vectors, from which traces and variances are estimated
-_TAIL_FREEDOM = 4.0  # of the t distribution that the values' errors follow
+_T_DEGREES_OF_FREEDOM = 4.0  # of the t distribution that the values' errors follow
 _STIFFNESS_RANGE = 1e-3, 1e5
 _BREAK = 3.0  # times the usual curvature: beyond this the surface may break rather than bend
 _LEAST_GAIN = 12.0  # of chi-squared, beyond twice the degrees of freedom, for a surface to count as real
+_MOST_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A fitted surface with one or more components.
+    """A fitted surface with one or more values at each place, such as a shift down and across.
 
     Attributes
     ----------
-    nodes, error
-        The ``(components, node rows, node columns)`` values, and their standard error, which all components share.
+    nodes
+        The ``(values, node rows, node columns)`` surface.
     trust
         For each spot, the weight from 0 to 1 left to it.
     scatter, stiffness
         The standard deviation of a value of weight 1, and the strength of the prior beside it.
     is_real
         Whether it explains clearly more than chance would.
+    grid, root
+        The nodes' grid, and the banded Cholesky factor of their precision.
     """
 
     nodes: np.ndarray
-    error: np.ndarray
     trust: np.ndarray
     scatter: float
     stiffness: float
     is_real: bool
+    grid: Grid
+    root: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        """Return the variance of each node's error, from a few random draws. All of a node's values share it."""
+        noise = np.random.default_rng(0).normal(size=(self.grid.size, _PROBES))
+        draws = _solve_root(self.root, noise, transposed=True)
+        return self.scatter**2 * (draws**2).mean(1)[self.grid.numbers]
 
 
 class Grid:
@@ -61,20 +71,17 @@ class Grid:
         self.numbers = np.arange(self.size).reshape(self.shape, order="C" if self.shape[1] <= self.shape[0] else "F")
         self.bands = 2 * min(self.shape) + 1
         decay = np.sqrt(8) / (reach * intervals)
-        self.penalties = [
-            _Rows(self, *self._stencil([[1], [-2], [1]])),
-            _Rows(self, *self._stencil([[1, -2, 1]])),
-            _Rows(self, *self._stencil(np.sqrt(2) * np.array([[1, -1], [-1, 1]]))),
-            _Rows(self, *self._stencil(np.sqrt(2) * decay * np.array([[1], [-1]]))),
-            _Rows(self, *self._stencil(np.sqrt(2) * decay * np.array([[1, -1]]))),
-            _Rows(self, *self._stencil([[decay**2]])),
-        ]
-        self.prior = sum(each.gram(np.ones(each.count)) for each in self.penalties)
+        curvatures = [[1], [-2], [1]], [[1, -2, 1]], np.sqrt(2) * np.array([[1, -1], [-1, 1]])
+        slope_down = np.sqrt(2) * decay * np.array([[1], [-1]])
+        self.difference_penalties = [self._penalty(each) for each in (*curvatures, slope_down, slope_down.T)]
+        self.size_penalty = self._penalty([[decay**2]])
+        self.prior = sum(each.gram(np.ones(each.count)) for each in (*self.difference_penalties, self.size_penalty))
 
-    def _stencil(self, weights: np.typing.ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def _penalty(self, weights: np.typing.ArrayLike) -> _Rows:
+        """Return a row for each place where a small stencil of `weights` fits on the nodes."""
         stencil = np.asarray(weights, float)
         nodes = np.lib.stride_tricks.sliding_window_view(self.numbers, stencil.shape).reshape(-1, stencil.size)
-        return nodes, np.broadcast_to(stencil.ravel(), nodes.shape)
+        return _Rows(self, nodes, np.broadcast_to(stencil.ravel(), nodes.shape))
 
     def rows_at(self, points: np.ndarray) -> _Rows:
         """Return the weights that interpolate the nodes at ``(k, 2)`` points."""
@@ -88,7 +95,7 @@ class Grid:
         return _Rows(self, np.column_stack(nodes), np.column_stack(weights))
 
     def at_points(self, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Interpolate one component of a surface at ``(k, 2)`` points."""
+        """Interpolate a surface of single values at ``(k, 2)`` points."""
         return ndimage.map_coordinates(nodes, (points / self.steps).T, order=1, mode="nearest")
 
     def at(self, nodes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -128,7 +135,7 @@ def fit_surface(
     certain: int = 0,
     least_scatter: float = 1e-6,
 ) -> Surface:
-    """Fit ``(k, components)`` values at ``(k, 2)`` points, discounting those that disagree with their neighbours.
+    """Fit ``(k, n)`` values at ``(k, 2)`` points, discounting those that disagree with their neighbours.
 
     Parameters
     ----------
@@ -144,46 +151,55 @@ def fit_surface(
     least_scatter
         A floor for the noise. Where neighbouring values share their errors, the estimate would sink towards 0.
     """
-    rows, components = grid.rows_at(points), values.shape[1]
+    rows, dimensions = grid.rows_at(points), values.shape[1]
+    onto_nodes = rows.matrix.T
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(points), _PROBES))
-    trust, solution = np.ones(len(points)), np.zeros((grid.size, components))
+    trust, solution = np.ones(len(points)), np.zeros((grid.size, dimensions))
     for _ in range(rounds):
-        used = weights * trust
-        prior = grid.prior if slack is None else _yielding_prior(grid, solution, slack)
-        root = linalg.cholesky_banded(rows.gram(used) + stiffness * prior, lower=True, check_finite=False)
-        probes = np.sqrt(used)[:, None] * signs
-        sides = rows.matrix.T @ np.column_stack([used[:, None] * values, probes])
-        solved = linalg.cho_solve_banded((root, True), sides, check_finite=False)
-        solution = solved[:, :components]
-        freedom = float(np.sum(sides[:, components:] * solved[:, components:])) / _PROBES
-        misses = values - rows.matrix @ solution
-        squares = weights * (misses**2).sum(1)
-        variance = max(trust @ squares / (components * max(trust.sum() - freedom, 1.0)), least_scatter**2)
-        roughness = np.sum(sides[:, :components] * solution) - used @ ((values - misses) ** 2).sum(1)
+        # 1. Solve (A'WA + stiffness * prior) solution = A'W values.
+        used, used_stiffness = weights * trust, stiffness
+        precision = stiffness * (grid.prior if slack is None else _yielding_prior(grid, solution, slack))
+        precision += rows.gram(used)
+        root = linalg.cholesky_banded(precision, overwrite_ab=True, lower=True, check_finite=False)
+        moments = onto_nodes @ (used[:, None] * values)
+        solution = _solve_root(root, _solve_root(root, moments), transposed=True)
+        fitted = rows.matrix @ solution
+
+        # 2. The fit's degrees of freedom are the trace of its hat matrix, estimated from random signs.
+        probes = _solve_root(root, onto_nodes @ (np.sqrt(used)[:, None] * signs))
+        degrees_of_freedom = float(np.sum(probes**2)) / _PROBES
+
+        # 3. Estimate the noise from the misses, and the stiffness from the penalty that the solution pays.
+        squares = weights * ((values - fitted) ** 2).sum(1)
+        spare = max(trust.sum() - degrees_of_freedom, 1.0)
+        variance = max(trust @ squares / (dimensions * spare), least_scatter**2)
         gain = (used @ (values**2).sum(1) - trust @ squares) / variance
-        fitted_with = stiffness
-        stiffness *= components * freedom * variance / max(roughness, 1e-12)
+        penalty = np.sum(moments * solution) - used @ (fitted**2).sum(1)
+        stiffness *= dimensions * degrees_of_freedom * variance / max(penalty, 1e-12)
         stiffness = float(np.clip(stiffness, *_STIFFNESS_RANGE))
-        # A spot pulls the surface towards itself, so its miss is scaled up to what it would be without that.
-        unpulled = squares / max(1 - freedom / trust.sum(), 0.2)
-        trust = np.minimum((_TAIL_FREEDOM + components) / (_TAIL_FREEDOM + unpulled / variance), 1)
+
+        # 4. Discount outliers. A spot pulls the surface towards itself, so its miss is first scaled up to undo that.
+        leverage = min(degrees_of_freedom / trust.sum(), _MOST_LEVERAGE)
+        surprise = squares / ((1 - leverage) * variance)
+        trust = np.minimum((_T_DEGREES_OF_FREEDOM + dimensions) / (_T_DEGREES_OF_FREEDOM + surprise), 1)
         trust[:certain] = 1
-    draws, _ = linalg.lapack.dtbtrs(root, np.random.default_rng(0).normal(size=(grid.size, _PROBES)), "L", "T")
-    error = np.sqrt(variance * (draws**2).mean(1))
-    is_real = bool(gain > 2 * components * freedom + _LEAST_GAIN)
-    return Surface(
-        solution.T[:, grid.numbers], error[grid.numbers], trust, float(np.sqrt(variance)), fitted_with, is_real
-    )
+    is_real = bool(gain > 2 * dimensions * degrees_of_freedom + _LEAST_GAIN)
+    return Surface(solution.T[:, grid.numbers], trust, float(np.sqrt(variance)), used_stiffness, is_real, grid, root)
+
+
+def _solve_root(root: np.ndarray, sides: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """Solve with a lower banded Cholesky factor, or with its transpose."""
+    return linalg.lapack.dtbtrs(root, sides, "L", "T" if transposed else "N")[0]
 
 
 def _yielding_prior(grid: Grid, solution: np.ndarray, slack: np.ndarray) -> np.ndarray:
     """Weaken each penalty where `slack` says so, and where the last solution already strained it far beyond usual."""
-    by_number = np.empty(grid.size)
-    by_number[grid.numbers] = slack
-    *differences, size = grid.penalties
-    prior = size.gram(np.ones(size.count))
-    for penalty in differences:
+    slack_by_number = np.empty(grid.size)
+    slack_by_number[grid.numbers] = slack
+    prior = grid.size_penalty.gram(np.ones(grid.size))
+    for penalty in grid.difference_penalties:
         strain = ((penalty.matrix @ solution) ** 2).sum(1)
         allowed = _BREAK**2 * np.median(strain) + 1e-12
-        prior += penalty.gram(by_number[penalty.nodes].min(1) * np.sqrt(allowed / np.maximum(strain, allowed)))
+        yielded = np.sqrt(allowed / np.maximum(strain, allowed))
+        prior += penalty.gram(slack_by_number[penalty.nodes].min(1) * yielded)
     return prior

@@ -41,6 +41,10 @@ def align(
 ) -> Study:
     """Warp every gel onto a reference gel. The dyes of one DIGE gel share a warp.
 
+    Each gel is registered to the reference as in `register`. With `refine`, each is then matched three times to the
+    mean of all the others, and its warp gets a correction that is as rough as neighbouring spots show it to be. The
+    gels are resampled once, by an interpolation that keeps the height of a spot.
+
     Parameters
     ----------
     study
@@ -60,6 +64,24 @@ def align(
     Study
         In the reference's frame, NaN where a gel does not cover it. `alignment` holds the warps and their
         uncertainty. `notes` names any gel that was mirrored or turned, or whose spots could not be matched.
+
+    Raises
+    ------
+    InputError
+        If the study does not hold linear 2-D gels of at least 16 pixels a side, `reference` is not one of them, or
+        the landmarks lie off the gels or cannot be joined without a fold.
+
+    See Also
+    --------
+    register : The same for two arrays, with the references.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(96, 128), animals=1).study
+    >>> aligned = iso.align(study, reference=0)
+    >>> aligned.shape, aligned.alignment.reference == study.names[0]
+    ((96, 128), True)
     """
     require_linear(study, "Alignment")
     gels, names, notes = physical_gels(study.samples), study.names, list(study.notes)
@@ -68,16 +90,16 @@ def align(
     elif landmarks:
         raise InputError("Landmarks pair a gel with the reference gel, so name the reference as well.")
     else:
-        best = choose_reference(lambda gel: _channels(study, gels[gel]).mean(0), len(gels), study.shape, progress)
+        best = choose_reference(lambda gel: _mean_of(_channels(study, gels[gel])), len(gels), study.shape, progress)
         chosen = min(gels[best], key=names.__getitem__)
         notes.append(f"The gels were aligned to '{names[chosen]}', which correlates best with the others.")
     home = next(gel for gel, images in enumerate(gels) if chosen in images)
-    shape = _channels(study, gels[home], trim=True).shape[1:]
+    shape = _channels(study, gels[home], trim=True)[0].shape
     by_image = _landmarks_by_image(study, landmarks or {}, shape, gels[home])
     pairs = [np.vstack([by_image[index] for index in images]) for images in gels]
 
     def scan_of(gel: int) -> np.ndarray:
-        return _channels(study, gels[gel], trim=True).mean(0)
+        return _mean_of(_channels(study, gels[gel], trim=True))
 
     if refine:
         warps = refined_warps(scan_of, pairs, home, max(study.shape), progress)
@@ -110,7 +132,9 @@ def register(
 ) -> np.ndarray:
     """Find the warp, free of folds, that lays one gel on another.
 
-    Spots are matched by local correlation, from coarse to fine, and a Gaussian process is fitted to the matches.
+    A top-hat filter and a logarithm leave only the spots. Their shift, rotation and scale are found by correlating
+    thumbnails. Then up to 2,000 spots are matched by local correlation, from coarse to fine, and a Gaussian process
+    [1]_ is fitted to the matches that agree. `refine` adds a finer surface [2]_, which may break at a tear.
 
     Parameters
     ----------
@@ -126,11 +150,31 @@ def register(
     numpy.ndarray
         The field, ``(2, rows, columns)`` like the reference: ``moving[index + field]`` matches `reference`.
 
+    Raises
+    ------
+    InputError
+        If an image is not a 2-D array of numbers, the reference has under 16 pixels a side, or the landmarks lie off
+        the gels or cannot be joined without a fold.
+
     Warns
     -----
     IsofmmWarning
         If the spot patterns cannot be matched. The field then follows the landmarks alone, or is 0.
         Also if `moving` was mirrored or turned, which the field then undoes.
+
+    References
+    ----------
+    .. [1] Solin and Särkkä (2020), Hilbert space methods for reduced-rank Gaussian process regression.
+    .. [2] Lindgren, Rue and Lindström (2011), An explicit link between Gaussian fields and Gaussian Markov random
+       fields.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> gel = iso.simulate_study(shape=(96, 128), animals=1).study.images[0]
+    >>> field = iso.register(gel[3:], gel[:-3])  # every spot lies 3 rows further down
+    >>> round(float(field[0].mean())), round(float(field[1].mean()))
+    (3, 0)
     """
     fixed, other = _as_gel(reference, "reference"), _as_gel(moving, "moving")
     pairs = check_landmarks(landmarks, fixed.shape, other.shape, "the moving gel")
@@ -182,12 +226,16 @@ def _failure_notes(warps: Mapping[str, GelWarp], tried_orientations: bool) -> li
     ]
 
 
-def _channels(study: Study, images: np.ndarray, *, trim: bool = False) -> np.ndarray:
+def _channels(study: Study, images: np.ndarray, *, trim: bool = False) -> list[np.ndarray]:
     """Return the images of one gel; with `trim`, without the padding that loading added to a smaller scan."""
     rows, columns = study.shape
     if trim and study.scans and study.alignment is None:
         rows, columns = np.max([study.scans[index].loaded_shape for index in images], 0) - study.origin
-    return np.array([study.images[index][:rows, :columns] for index in images], np.float32)
+    return [np.asarray(study.images[index][:rows, :columns], np.float32) for index in images]
+
+
+def _mean_of(channels: list[np.ndarray]) -> np.ndarray:
+    return channels[0] if len(channels) == 1 else np.mean(channels, 0)
 
 
 def _landmarks_by_image(

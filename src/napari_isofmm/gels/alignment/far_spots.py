@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from napari_isofmm.gels.alignment.matching import best_shifts, correlations, find_anchors
-from napari_isofmm.gels.alignment.warping import dense_field, displacement_at, node_positions, unfolded, warp
-from napari_isofmm.gels.filters import block_means, zero_missing
+from napari_isofmm.gels.alignment.warping import displacement_at, node_positions, roughly_warped, unfolded
+from napari_isofmm.gels.filters import block_centres, block_means, blur, zero_missing
 from napari_isofmm.gels.surfaces import Grid, fit_surface
 
 _COARSENESS = 4  # the lengths below are in blocks of so many pixels of the spot cores
@@ -26,38 +26,41 @@ _LEAST_LEAD, _LEAST_TOTAL_LEAD = 0.03, 0.5  # of a match's correlation over the 
 _INTERVALS, _REACH, _STIFFNESS = 16, 1.0, 0.3
 
 
+def coarse_cores(cores: np.ndarray) -> np.ndarray:
+    """Shrink and blur `spot_cores`, and let strong spots count for more: they are the likeliest to be on both gels."""
+    return np.sqrt(blur(zero_missing(block_means(np.exp(cores) - 1, _COARSENESS)), _BLUR))
+
+
 def follow_far_spots(
-    reference: np.ndarray, moving: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...], size: int
+    fixed: np.ndarray, moving: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...], size: int
 ) -> np.ndarray:
-    """Return the `nodes` of a warp between two images of `spot_cores`, bent towards a group of far matches if any."""
-    fixed, warped = _coarse(reference), _coarse(warp(moving, dense_field(nodes, shape, size), sharp=False))
+    """Return the `nodes` of a warp, bent towards a group of far matches if there is one.
+
+    `fixed` is the reference's `coarse_cores`, and `moving` the other gel's `spot_cores` in blocks of `size` pixels.
+    """
+    warped = coarse_cores(roughly_warped(moving, nodes, shape, size))
     anchors = find_anchors(fixed, _SPACING)
     shifts, leads = _matches(fixed, warped, anchors, _NEAR_SEARCH)
     in_place = (leads > 0) & (np.hypot(*shifts.T) < _IN_PLACE)
     settled = anchors[in_place]
-    lonely = anchors[spatial.KDTree(settled).query(anchors)[0] > _CLEARANCE]
-    if min(len(settled), len(lonely)) < _FEWEST:
+    unsettled = anchors[spatial.KDTree(settled).query(anchors)[0] > _CLEARANCE]
+    if min(len(settled), len(unsettled)) < _FEWEST:
         return nodes
-    shifts, leads = _matches(fixed, warped, lonely, _FAR_SEARCH)
+    shifts, leads = _matches(fixed, warped, unsettled, _FAR_SEARCH)
     far = (leads > _LEAST_LEAD) & (np.hypot(*shifts.T) > _IN_PLACE)
-    lonely, shifts = lonely[far], shifts[far]
-    group = _best_group(lonely, shifts, leads[far])
+    unsettled, shifts = unsettled[far], shifts[far]
+    group = _best_group(unsettled, shifts, leads[far])
     if not len(group):
         return nodes
 
     pixel = size * _COARSENESS
-    points = np.vstack([lonely[group], settled]) * pixel + (pixel - 1) / 2
+    points = block_centres(np.vstack([unsettled[group], settled]), pixel)
     moves = np.vstack([shifts[group], np.zeros(settled.shape)]) * pixel
     wanted = moves + displacement_at(nodes, shape, points + moves) - displacement_at(nodes, shape, points)
     grid = Grid(shape, _INTERVALS, _REACH)
     surface = fit_surface(grid, points, wanted, np.ones(len(points)), rounds=1, stiffness=_STIFFNESS)
     rows, columns = node_positions(shape)
     return unfolded(nodes, nodes + grid.at(surface.nodes, rows[:, 0], columns[0]), shape)
-
-
-def _coarse(cores: np.ndarray) -> np.ndarray:
-    """Shrink and blur, and let strong spots count for more: they are the likeliest to be on both gels."""
-    return np.sqrt(ndimage.gaussian_filter(zero_missing(block_means(np.expm1(cores), _COARSENESS)), _BLUR))
 
 
 def _matches(fixed: np.ndarray, warped: np.ndarray, anchors: np.ndarray, search: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,13 @@ _SCALES = 1.05 ** np.arange(-6, 7)
 _QUICK_ANGLES, _QUICK_SCALES = np.radians(np.arange(-12, 13, 3)), [0.93, 1.0, 1.07]
 _CONVINCING = 0.4  # a correlation that no wrong rotation or scale reaches
 _CANDIDATES = 4
+# Where the sizes of two images differ by more, they may be scans of one format at different resolutions.
+_UNLIKE_SIZES, _QUICK_UNLIKE_SIZES = 1.05**4, 1.05
+_SCALES_NEAR_SIZE = 1.05 ** np.arange(-3, 4)
+_PADDING = 1.3
+_LEAST_LANDMARK_SPREAD = 5  # pixels: closer landmarks cannot show a rotation or a scale
+_MIRRORED = 1.5  # landmarks that a mirrored map fits so many times better are refused
+_LANDMARK_SCALES = 0.1, 10
 
 
 def spectrum(thumbnail: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -25,28 +32,29 @@ def spectrum(thumbnail: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def padded_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Return a size at which shifts of up to half an image are told apart."""
-    return tuple(fft.next_fast_len(int(1.3 * side), real=True) for side in np.max(shapes, 0))
+    return tuple(fft.next_fast_len(int(_PADDING * side), real=True) for side in np.max(shapes, 0))
 
 
 def global_candidates(reference: np.ndarray, moving: np.ndarray, size: int) -> list[np.ndarray]:
     """Return likely 2 x 3 maps from reference to moving pixels, given spot images in blocks of `size` pixels."""
     attempt = _matcher(reference, moving, size)
-    plain = attempt(0, 1)
-    if plain[0] >= _CONVINCING:
-        return [plain[1]]
-    scales = _SCALES
-    by_size = np.sqrt(moving.size / reference.size)  # scans of one gel format at different resolutions
-    if not _SCALES[2] < by_size < _SCALES[-3]:
-        scales = np.concatenate([scales, by_size * _SCALES[3:-3]])
-    ranked = sorted(itertools.starmap(attempt, itertools.product(_ANGLES, scales)), key=lambda found: -found[0])
-    return [plain[1], *(affine for _, affine in ranked[: _CANDIDATES - 1])]
+    plain_correlation, plain_map = attempt(0, 1)
+    if plain_correlation >= _CONVINCING:
+        return [plain_map]
+    scales, size_ratio = _SCALES, np.sqrt(moving.size / reference.size)
+    if max(size_ratio, 1 / size_ratio) >= _UNLIKE_SIZES:
+        scales = np.concatenate([scales, size_ratio * _SCALES_NEAR_SIZE])
+    attempts = [attempt(angle, scale) for angle, scale in itertools.product(_ANGLES, scales)]
+    attempts.sort(key=lambda found: -found[0])
+    return [plain_map, *(affine for _, affine in attempts[: _CANDIDATES - 1])]
 
 
 def best_correlation(reference: np.ndarray, moving: np.ndarray) -> float:
     """Return the correlation of two spot images at their best shift, over a quick choice of rotations and scales."""
     attempt = _matcher(reference, moving, 1)
-    by_size = np.sqrt(moving.size / reference.size)
-    scales = _QUICK_SCALES if _SCALES[5] < by_size < _SCALES[7] else [*_QUICK_SCALES, by_size]
+    scales, size_ratio = _QUICK_SCALES, np.sqrt(moving.size / reference.size)
+    if max(size_ratio, 1 / size_ratio) >= _QUICK_UNLIKE_SIZES:
+        scales = [*scales, size_ratio]
     return max(attempt(angle, scale)[0] for angle, scale in itertools.product(_QUICK_ANGLES, scales))
 
 
@@ -65,8 +73,10 @@ def _matcher(
         turned = ndimage.affine_transform(patterns[1], linear, offset, reference.shape, order=1)
         surface = fft.irfft2(spectrum(turned, shape) * target, shape)
         peak = np.array(np.unravel_index(surface.argmax(), shape))
-        offset += linear @ ((peak + np.array(shape) // 2) % shape - np.array(shape) // 2)
-        half = np.full(2, (size - 1) / 2)
+        middle = np.array(shape) // 2
+        shift = (peak + middle) % shape - middle  # negative shifts wrap round to the far side
+        offset += linear @ shift
+        half = np.full(2, (size - 1) / 2)  # from the first pixel of a block to its centre
         return float(surface.max()), np.column_stack([linear, size * offset + half - linear @ half])
 
     return attempt
@@ -74,11 +84,13 @@ def _matcher(
 
 def landmark_map(landmarks: np.ndarray) -> np.ndarray:
     """Return the shift, with rotation and scale where there are enough pairs, that best joins the landmarks."""
+    # With places as complex numbers, one factor holds both the rotation and the scale.
     sources, targets = (landmarks[:, side] @ [1, 1j] for side in (0, 1))
     spread, moved = sources - sources.mean(), targets - targets.mean()
-    factor = np.vdot(spread, moved) / np.vdot(spread, spread) if np.abs(spread).max() > 5 else 1 + 0j
-    mirrored = abs(spread @ moved) > 1.5 * abs(np.vdot(spread, moved))
-    if mirrored or not 0.1 < abs(factor) < 10:
+    upright_fit, mirrored_fit = np.vdot(spread, moved), spread @ moved
+    factor = upright_fit / np.vdot(spread, spread) if np.abs(spread).max() > _LEAST_LANDMARK_SPREAD else 1 + 0j
+    smallest, largest = _LANDMARK_SCALES
+    if abs(mirrored_fit) > _MIRRORED * abs(upright_fit) or not smallest < abs(factor) < largest:
         raise InputError(
             "No warp can join these landmarks without folding the gel. Check that each pair marks one spot on both "
             "gels. If the gel was scanned face down, flip it in the sample sheet."

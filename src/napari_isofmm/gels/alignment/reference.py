@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,11 +11,14 @@ from scipy import fft
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.alignment.features import pattern, spot_image, without_lines
 from napari_isofmm.gels.alignment.global_step import padded_shape, spectrum
+from napari_isofmm.gels.filters import block_shape
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
 
 _THUMBNAIL_SIDE = 180
-_PANEL = 16
+_USUAL_BLOCK = 5  # pixels, on a scan of the usual resolution
+_PANEL = 16  # gels
+_TIE = 1e-6  # two gels always tie, and then the one with the stronger pattern is taken
 _LABEL = "Choosing the reference gel"
 
 
@@ -26,12 +30,13 @@ def choose_reference(
     In a large study a panel stands for the others, so that the work grows only in step with the number of gels.
     The panel is picked by the gels' content, never by their order.
     """
-    size = max(2, -(-max(shape) // _THUMBNAIL_SIDE))
-    small = tuple(-(-side // size) for side in shape)
+    size = max(2, math.ceil(max(shape) / _THUMBNAIL_SIDE))
+    small = block_shape(shape, size)
     thumbnails, padded = new_stack(count, small), padded_shape(small)
 
     def shrink(index: int) -> float:
-        thumbnails[index] = thumbnail = pattern(without_lines(spot_image(image_of(index), size, max(1, size // 5))))
+        spots = spot_image(image_of(index), size, magnified=max(1, size // _USUAL_BLOCK))
+        thumbnails[index] = thumbnail = pattern(without_lines(spots))
         return float(np.linalg.norm(thumbnail))
 
     strengths = np.array(list(map_blocks(shrink, range(count), _LABEL, progress)))
@@ -45,5 +50,5 @@ def choose_reference(
         return float(surfaces.max((1, 2)).sum(dtype=float)) / max(len(others), 1)
 
     scores = np.array(list(map_blocks(agreement, range(count), _LABEL, progress)))
-    tied = scores >= scores.max() - 1e-6  # as two gels always are
+    tied = scores >= scores.max() - _TIE
     return int(np.argmax(np.where(tied, strengths, -1)))

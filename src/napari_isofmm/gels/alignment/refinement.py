@@ -16,16 +16,25 @@ from scipy import ndimage, spatial
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.alignment.matching import find_anchors, match
 from napari_isofmm.gels.alignment.warping import (
-    dense_field,
     displacement_at,
     extended_displacement,
     node_positions,
+    roughly_warped,
     unfolded,
-    warp,
 )
-from napari_isofmm.gels.filters import block_means, grown, zero_missing
-from napari_isofmm.gels.surfaces import Grid, fit_surface
+from napari_isofmm.gels.filters import (
+    block_centres,
+    block_means,
+    block_shape,
+    grown,
+    replaced,
+    windowed_maximum,
+    with_margins,
+    zero_missing,
+)
+from napari_isofmm.gels.surfaces import Grid, Surface, fit_surface
 from napari_isofmm.progress import Progress
+from napari_isofmm.stacks import new_stack
 
 
 @dataclass(frozen=True)
@@ -36,9 +45,14 @@ class _Round:
     spacing: int
     radius: int
     search: int
+    fits: int  # of the surface, each with new estimates of its stiffness and outliers
 
 
-_ROUNDS = _Round(2, 5, 6, 4), _Round(1, 7, 8, 4), _Round(1, 7, 7, 3)
+_ROUNDS = (
+    _Round(coarseness=2, spacing=5, radius=6, search=4, fits=6),
+    _Round(coarseness=1, spacing=7, radius=8, search=4, fits=6),
+    _Round(coarseness=1, spacing=7, radius=7, search=3, fits=6),
+)
 _FEWEST_MATCHES = 12
 _NODES_PER_ANCHOR, _FEWEST_INTERVALS, _MOST_INTERVALS = 3, 4, 64
 _REACH = 0.2  # of the longer side
@@ -50,7 +64,9 @@ _TEAR_SLACK = 0.03
 _START_ERROR = 0.5  # of the scatter: the error of a registration that needs no correction
 _SURE_WEIGHT = 0.3  # of a match, where a perfect one has 1
 _SPOT_SWAY, _DRIFT = 20, 0.08  # beyond this distance from a sure match, the error grows by so much with each pixel
+_VARIANCE_BLUR = 0.7  # nodes: the variances come from a few random draws
 _LANDMARK_WEIGHT = 30.0
+_INVERSION_STEPS = 8
 _SUM_STEP = 2.0**-16  # sums of multiples of this are exact, so the order of the gels does not matter
 _CLEAR_MOVE, _CLEAR_SHARE = 1.5, 0.02  # a gel in place is left so, unless this share of it would move so far
 _LABEL = "Refining the alignment"
@@ -80,17 +96,23 @@ class _Warp:
 
 @dataclass(frozen=True, eq=False)
 class _Template:
-    """The sum and number of the warped spot images, the spots to match, and the grid to fit the matches on."""
+    """The warped spot images' `total`, `count` and `mean`, the spots to match, and the grid to fit the matches on.
+
+    `others` is the count less one, or NaN where that leaves none.
+    """
 
     total: np.ndarray
     count: np.ndarray
+    mean: np.ndarray
+    others: np.ndarray
     anchors: np.ndarray
     grid: Grid
 
     def without(self, own: np.ndarray) -> np.ndarray:
         """Return the mean of all images but `own`."""
-        others = self.count - np.isfinite(own)
-        return ((self.total - zero_missing(own)) / np.where(others > 0, others, np.nan)).astype(np.float32)
+        mean = (self.total - own) / self.others
+        np.copyto(mean, self.mean, where=np.isnan(own))
+        return mean
 
 
 def refine(
@@ -126,28 +148,35 @@ def _run_round(
     size: int,
     progress: Progress | None,
 ) -> list[_Warp]:
-    def warped(gel: int) -> np.ndarray:
-        image = warp(spots_of(gel), dense_field(warps[gel].nodes, shape, size), sharp=False)
-        return np.rint(block_means(image, this_round.coarseness) / _SUM_STEP) * _SUM_STEP
+    gels, pixel = range(len(warps)), size * this_round.coarseness
+    images = new_stack(len(warps), block_shape(shape, pixel))
 
-    gels = range(len(warps))
-    template = _template(map_blocks(warped, gels, _LABEL, progress), this_round.spacing, shape)
+    def warp_spots(gel: int) -> np.ndarray:
+        image = roughly_warped(block_means(spots_of(gel), this_round.coarseness), warps[gel].nodes, shape, pixel)
+        images[gel] = image = np.rint(image / _SUM_STEP) * _SUM_STEP
+        return image
+
+    template = _template(map_blocks(warp_spots, gels, _LABEL, progress), images.shape[1:], this_round.spacing, shape)
 
     def improve(gel: int) -> _Warp:
-        return _improve(warps[gel], warped(gel), template, warps[home], this_round, size)
+        return _improve(warps[gel], images[gel], template, warps[home], this_round, size)
 
     return list(map_blocks(improve, gels, _LABEL, progress))
 
 
-def _template(images: Iterable[np.ndarray], spacing: int, shape: tuple[int, ...]) -> _Template:
-    total, count = np.zeros(()), np.zeros((), int)
+def _template(
+    images: Iterable[np.ndarray], image_shape: tuple[int, ...], spacing: int, frame: tuple[int, ...]
+) -> _Template:
+    exact_total, count = np.zeros(image_shape), np.zeros(image_shape, np.int32)
     for image in images:
-        total = total + zero_missing(image).astype(float)
-        count = count + np.isfinite(image)
-    anchors = find_anchors(total / np.where(count > 1, count, np.nan), spacing)
-    intervals = np.sqrt(_NODES_PER_ANCHOR * len(anchors) * max(shape) / min(shape))
-    grid = Grid(shape, int(np.clip(intervals, _FEWEST_INTERVALS, _MOST_INTERVALS)), _REACH)
-    return _Template(total, count, anchors, grid)
+        exact_total += zero_missing(image)
+        count += np.isfinite(image)
+    total, gels = exact_total.astype(np.float32), count.astype(np.float32)
+    mean, others = total / replaced(gels, count == 0, np.nan), replaced(gels - 1, count <= 1, np.nan)
+    anchors = find_anchors(replaced(mean, count <= 1, np.nan), spacing)
+    intervals = np.sqrt(_NODES_PER_ANCHOR * len(anchors) * max(frame) / min(frame))
+    grid = Grid(frame, int(np.clip(intervals, _FEWEST_INTERVALS, _MOST_INTERVALS)), _REACH)
+    return _Template(total, count, mean, others, anchors, grid)
 
 
 def _improve(
@@ -156,14 +185,14 @@ def _improve(
     """Match one warped spot image to the mean of the others, and fit its correction anew."""
     grid, shape, pixel = template.grid, template.grid.frame, size * this_round.coarseness
     others = template.without(own)
-    ceiling = ndimage.maximum_filter(zero_missing(others), 2 * this_round.search + 1) + _FOREIGN
-    without_dirt = np.where(own > ceiling, others, own)
+    ceiling = windowed_maximum(zero_missing(others), this_round.search, this_round.search) + _FOREIGN
+    without_dirt = replaced(own, own > ceiling, others)
     shifts, weights = match(others, without_dirt, template.anchors, this_round.radius, this_round.search, wary=True)
     matched = weights > 0
     if matched.sum() < _FEWEST_MATCHES:
         return found
     anchors = template.anchors[matched]
-    points = anchors * pixel + (pixel - 1) / 2
+    points = block_centres(anchors, pixel)
     # The others move too, so each gel goes only as far as the middle of them all.
     gels = template.count[tuple(anchors.T)][:, None]
     targets = points + shifts[matched] * pixel * (gels - 1) / gels
@@ -179,6 +208,7 @@ def _improve(
         points,
         wanted,
         weights,
+        rounds=this_round.fits,
         stiffness=found.stiffness,
         slack=_slack(grid, np.isnan(own), this_round.coarseness, size),
         certain=len(landmarks),
@@ -186,37 +216,40 @@ def _improve(
     )
     rows, columns = node_positions(shape)
     correction = grid.at(surface.nodes, rows[:, 0], columns[0])
-    # The surface's error is for one axis, and comes from a few random draws.
-    variance = grid.at(2 * ndimage.gaussian_filter(surface.error**2, 0.7), rows[:, 0], columns[0])
-    drift = _drift(points[weights * surface.trust > _SURE_WEIGHT], shape, size)
-    error = np.sqrt(variance + drift**2 + (_START_ERROR * surface.scatter) ** 2)
+    error = _likely_error(surface, points, weights, size) if this_round is _ROUNDS[-1] else found.error
     return _Warp(found.start, correction, error, surface.stiffness)
+
+
+def _likely_error(surface: Surface, points: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """Return the error at each node of a warp: that of the fitted surface, of unseen bends, and of the start."""
+    positions = node_positions(surface.grid.frame)
+    both_axes = 2 * ndimage.gaussian_filter(surface.variances(), _VARIANCE_BLUR)
+    variance = surface.grid.at(both_axes, positions[0, :, 0], positions[1, 0])
+    sure_points = points[weights * surface.trust > _SURE_WEIGHT]
+    distances, _ = spatial.KDTree(sure_points).query(np.moveaxis(positions, 0, -1))
+    unseen_bends = _DRIFT * np.maximum(distances - _SPOT_SWAY * size, 0)
+    return np.sqrt(variance + unseen_bends**2 + (_START_ERROR * surface.scatter) ** 2)
 
 
 def _slack(grid: Grid, missing: np.ndarray, coarseness: int, size: int) -> np.ndarray | None:
     """Let the warp break at the nodes nearest to a tear, which is a narrow gap with gel on both sides."""
     reach = _WIDEST_TEAR // (2 * coarseness)
-    outside = np.pad(missing, reach + 1, constant_values=True)
-    wide_gaps = grown(~grown(~outside, reach), reach)[reach + 1 : -reach - 1, reach + 1 : -reach - 1]
-    tears = np.argwhere(missing & ~wide_gaps)
-    if len(tears) * coarseness**2 < _SMALLEST_TEAR:
+    margin = reach + 1  # beyond the frame, everything is missing
+    near_gel = grown(with_margins(~missing, margin, margin, False), reach)
+    wide_gaps = grown(~near_gel, reach)[margin:-margin, margin:-margin]
+    is_tear = missing & ~wide_gaps
+    if np.count_nonzero(is_tear) * coarseness**2 < _SMALLEST_TEAR:
         return None
     slack = np.ones(grid.shape)
-    nearest = np.rint(tears * coarseness * size / grid.steps).astype(int)
+    nearest = np.rint(np.argwhere(is_tear) * coarseness * size / grid.steps).astype(int)
     slack[tuple(np.minimum(nearest, np.array(grid.shape) - 1).T)] = _TEAR_SLACK
     return slack
-
-
-def _drift(sure_points: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:
-    """Return the error to expect at each node from bends that no matched spot is near enough to reveal."""
-    distances, _ = spatial.KDTree(sure_points).query(np.moveaxis(node_positions(shape), 0, -1))
-    return _DRIFT * np.maximum(distances - _SPOT_SWAY * size, 0)
 
 
 def _on_template(reference: _Warp, shape: tuple[int, ...], targets: np.ndarray) -> np.ndarray:
     """Return the places on the template that the reference's warp takes to `targets`."""
     points = targets
-    for _ in range(8):
+    for _ in range(_INVERSION_STEPS if len(targets) else 0):
         points = targets - displacement_at(reference.correction, shape, points)
     return points
 
@@ -231,7 +264,8 @@ def _in_frame_of(
     results = []
     for gel, each in enumerate(warps):
         start = each.start.nodes
-        nodes = (points - targets + extended_displacement(each.nodes, shape, points)).T.reshape(positions.shape)
+        on_scan = points + extended_displacement(each.nodes, shape, points)
+        nodes = (on_scan - targets).T.reshape(positions.shape)
         in_place = not start.any() and np.mean(np.hypot(*nodes) > _CLEAR_MOVE * size) < _CLEAR_SHARE
         if gel == home:
             results.append((start, np.zeros_like(each.error)))

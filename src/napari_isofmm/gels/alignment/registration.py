@@ -12,16 +12,19 @@ from napari_isofmm.gels.alignment.features import correlation, fixed_marks, patt
 from napari_isofmm.gels.alignment.global_step import best_correlation, global_candidates, landmark_map
 from napari_isofmm.gels.alignment.matching import find_anchors, match
 from napari_isofmm.gels.alignment.smooth_warp import Basis, Matches, WarpFit, fit_warp
-from napari_isofmm.gels.alignment.warping import dense_field, warp
-from napari_isofmm.gels.filters import block_means, magnification
-from napari_isofmm.geometry import Alignment
+from napari_isofmm.gels.alignment.warping import displacement_at, roughly_warped
+from napari_isofmm.gels.filters import any_in_block, block_centres, block_means, magnification, replaced
 
 _SMALLEST_SIDE = 16
 _THUMBNAIL_SIDE = 224
-_WAVES = 10, 16  # across the frame, at the coarsest level and at the others
-_WIDE, _SETTLED = 6, 0.8  # a wide search is not repeated once this share of the anchors is matched
-_COARSE_PASSES = (12, _WIDE), (9, _WIDE), (7, 3)  # window radius and search, in pixels of the level
-_SECOND_PASS, _LAST_PASS = (8, 4), (7, 3)
+_COARSE_WAVES, _FINE_WAVES = 10, 16  # across the frame, at the coarsest level and at the others
+_COARSE_SPACING, _FINE_SPACING = 5, 7  # of the anchors, at the coarser levels and at the finest
+_WIDE_SEARCH, _SETTLED = 6, 0.8  # a wide search is not repeated once this share of the anchors is matched
+# Each pass has a window radius and a search, in pixels of its level.
+_COARSE_PASSES = (12, _WIDE_SEARCH), (9, _WIDE_SEARCH), (7, 3)
+_MIDDLE_PASSES, _FINE_PASSES = ((8, 4),), ((7, 3),)
+_FIRST_BEND, _LEAST_FIRST_BEND = 0.01, 0.5  # guesses: of the longer side at the start, and in pixels for each pass
+_ENOUGH_LANDMARKS = 3  # to do without the search for a global step
 _LEAST_AGREEMENT = 0.22, 0.7  # with many anchors, and with a handful
 _CHANCE_AGREEMENT = 2.6  # over the root of the number of anchors: unrelated gels stay below this
 _NEGLIGIBLE = 2.5  # times the displacement that the scatter of the matches alone would give
@@ -40,7 +43,7 @@ class _Level:
 
     @property
     def points(self) -> np.ndarray:
-        return self.anchors * self.size + (self.size - 1) / 2
+        return block_centres(self.anchors, self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,34 +66,45 @@ class Target:
         self._sizes = [self.magnification]
         while len(self._sizes) < 2 or max(self.shape) > _THUMBNAIL_SIDE * self._sizes[0]:
             self._sizes.insert(0, 2 * self._sizes[0])
-        coarse, fine = (Basis(self.shape, waves) for waves in _WAVES)
+        coarse_basis, fine_basis = Basis(self.shape, _COARSE_WAVES), Basis(self.shape, _FINE_WAVES)
         self._levels = []
         for size, spots in zip(self._sizes, self._pyramid(image), strict=True):
-            coarsest, finest = size == self._sizes[0], size == self._sizes[-1]
-            anchors, basis = find_anchors(spots, 7 if finest else 5), coarse if coarsest else fine
-            passes = _COARSE_PASSES if coarsest else (_LAST_PASS if finest else _SECOND_PASS,)
-            self._levels.append(_Level(size, spots, anchors, basis, basis(anchors * size + (size - 1) / 2), passes))
+            passes: tuple[tuple[int, int], ...]
+            if size == self._sizes[0]:
+                basis, spacing, passes = coarse_basis, _COARSE_SPACING, _COARSE_PASSES
+            elif size == self._sizes[-1]:
+                basis, spacing, passes = fine_basis, _FINE_SPACING, _FINE_PASSES
+            else:
+                basis, spacing, passes = fine_basis, _COARSE_SPACING, _MIDDLE_PASSES
+            anchors = find_anchors(spots, spacing)
+            self._levels.append(_Level(size, spots, anchors, basis, basis(block_centres(anchors, size)), passes))
 
     def register(self, moving: np.ndarray, landmarks: np.ndarray) -> Registration:
         """Find the warp of `moving`. If the patterns do not agree under it, only the landmarks move the gel."""
         levels, pyramid = self._without_fixed_marks(self._pyramid(moving))
-        coarsest = levels[0]
-        affines = [landmark_map(landmarks)] if len(landmarks) else []
-        if len(landmarks) < 3:
+        coarsest, has_landmarks = levels[0], len(landmarks) > 0
+        affines = [landmark_map(landmarks)] if has_landmarks else []
+        if len(landmarks) < _ENOUGH_LANDMARKS:
             affines += global_candidates(coarsest.spots, pyramid[0], coarsest.size)
+
+        # Every global step is tried at the coarsest level, and the best goes on to the finer ones.
         starts = [self._nodes_of(affine) for affine in affines]
         guesses = [self._from_landmarks(start, landmarks) for start in starts]
-        fits = [self._refine(coarsest, pyramid[0], *each, landmarks) for each in zip(starts, guesses, strict=True)]
+        fits = [
+            self._refine(coarsest, pyramid[0], start, guess, landmarks)
+            for start, guess in zip(starts, guesses, strict=True)
+        ]
         best = int(np.argmax([self._agreement(coarsest, pyramid[0], fit) for fit in fits])) if len(fits) > 1 else 0
         fit = fits[best]
         for level, spots in zip(levels[1:], pyramid[1:], strict=True):
             fit = self._refine(level, spots, starts[best], fit, landmarks)
+
         agreement = self._agreement(levels[-2], pyramid[-2], fit)
-        chance = _CHANCE_AGREEMENT / np.sqrt(max(len(self._levels[-2].anchors), 1))
+        chance = _CHANCE_AGREEMENT / np.sqrt(max(len(levels[-2].anchors), 1))
         still = np.zeros_like(fit.nodes)
         if agreement < np.clip(chance, *_LEAST_AGREEMENT):
-            return Registration(guesses[0].nodes if len(landmarks) else still, False, agreement)
-        return Registration(fit.nodes if len(landmarks) or self._has_moved(fit) else still, True, agreement)
+            return Registration(guesses[0].nodes if has_landmarks else still, False, agreement)
+        return Registration(fit.nodes if has_landmarks or self._has_moved(fit) else still, True, agreement)
 
     def thumbnail(self, moving: np.ndarray) -> np.ndarray:
         """Return the spots of a gel at the coarsest level."""
@@ -103,10 +117,12 @@ class Target:
     def _has_moved(self, fit: WarpFit) -> bool:
         """Tell a real displacement from the noise of the fit: a gel that is in place keeps its pixels exactly."""
         squares = self._at(fit.nodes, self._levels[-1].points) ** 2
-        noise = fit.scatter**2 * fit.freedom / max(fit.trusted, 1)
-        return bool(squares.sum() > squares.size * min(_NEGLIGIBLE**2 * noise, self._sizes[-1] ** 2 / 4))
+        fit_variance = fit.scatter**2 * fit.degrees_of_freedom / max(fit.trusted, 1)
+        half_a_pixel = self._sizes[-1] / 2
+        return bool(squares.sum() > squares.size * min(_NEGLIGIBLE**2 * fit_variance, half_a_pixel**2))
 
     def _pyramid(self, image: np.ndarray) -> list[np.ndarray]:
+        """Return the spots of a gel at every level, the coarsest first."""
         levels = [spot_image(image, self._sizes[-1], self._sizes[-1])]
         for _ in self._sizes[1:]:
             levels.insert(0, block_means(levels[0], 2))
@@ -118,9 +134,9 @@ class Target:
         if pyramid[-1].shape == levels[-1].spots.shape:
             marks = fixed_marks(levels[-2].spots, pyramid[-2])
             for index in reversed(range(len(levels) - 1)):
-                levels[index] = replace(levels[index], spots=np.where(marks, np.nan, levels[index].spots))
-                pyramid[index] = np.where(marks, np.nan, pyramid[index])
-                marks = block_means(marks, 2) > 0
+                levels[index] = replace(levels[index], spots=replaced(levels[index].spots, marks, np.nan))
+                pyramid[index] = replaced(pyramid[index], marks, np.nan)
+                marks = any_in_block(marks, 2)
         return levels, pyramid
 
     def _nodes_of(self, affine: np.ndarray) -> np.ndarray:
@@ -128,23 +144,23 @@ class Target:
         return np.tensordot(affine[:, :2], positions, 1) + affine[:, 2, None, None] - positions
 
     def _at(self, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return Alignment("", self.shape, nodes[None]).displacement(0, points)
+        return displacement_at(nodes, self.shape, points)
 
     def _from_landmarks(self, start: np.ndarray, landmarks: np.ndarray) -> WarpFit:
-        guess = WarpFit(start, 1.0, 0.01 * max(self.shape), 0.0, 0.0)
+        guess = WarpFit(start, scatter=1.0, bend=_FIRST_BEND * max(self.shape), trusted=0.0, degrees_of_freedom=0.0)
         if not len(landmarks):
             return guess
         basis, misses = self._levels[0].basis, landmarks[:, 1] - landmarks[:, 0] - self._at(start, landmarks[:, 0])
         matches = Matches(basis(landmarks[:, 0]), misses, np.ones(len(misses)), len(misses))
-        return replace(guess, nodes=fit_warp(basis, start, matches, misses, guess.bend, 1, 3).nodes)
+        return replace(guess, nodes=fit_warp(basis, start, matches, misses, guess.bend, pixel=1, search=3).nodes)
 
     def _refine(
         self, level: _Level, spots: np.ndarray, start: np.ndarray, fit: WarpFit, landmarks: np.ndarray
     ) -> WarpFit:
         for radius, search in level.passes:
-            if search == _WIDE and fit.trusted > _SETTLED * len(level.anchors):
+            if search == _WIDE_SEARCH and fit.trusted > _SETTLED * len(level.anchors):
                 continue
-            warped = warp(spots, dense_field(fit.nodes, self.shape, level.size), sharp=False)
+            warped = roughly_warped(spots, fit.nodes, self.shape, level.size)
             shifts, weights = match(level.spots, warped, level.anchors, radius, search)
             found = weights > 0
             if not found.any():
@@ -159,11 +175,12 @@ class Target:
                 len(landmarks),
             )
             misses = moved - self._at(fit.nodes, points)
-            fit = fit_warp(level.basis, start, matches, misses, max(fit.bend, 0.5), level.size, search * level.size)
+            bend = max(fit.bend, _LEAST_FIRST_BEND)
+            fit = fit_warp(level.basis, start, matches, misses, bend, level.size, search * level.size)
         return fit
 
     def _agreement(self, level: _Level, spots: np.ndarray, fit: WarpFit) -> float:
-        warped = warp(spots, dense_field(fit.nodes, self.shape, level.size), sharp=False)
+        warped = roughly_warped(spots, fit.nodes, self.shape, level.size)
         return correlation(pattern(level.spots), pattern(warped))
 
 
@@ -171,14 +188,13 @@ def check_landmarks(
     landmarks: ArrayLike | None, reference: tuple[int, ...], moving: tuple[int, ...], name: str
 ) -> np.ndarray:
     """Return the landmarks as a ``(k, 2, 2)`` array, after checking that they lie on gels of these shapes."""
+    advice = f"Give the landmarks of {name} as pairs: [[row, column] on the reference, [row, column] on that gel]."
     try:
         pairs = np.asarray([] if landmarks is None else landmarks, float)
     except (TypeError, ValueError):
-        pairs = np.zeros(1)
+        raise InputError(advice) from None
     if pairs.size and pairs.shape[1:] != (2, 2):
-        raise InputError(
-            f"Give the landmarks of {name} as pairs: [[row, column] on the reference, [row, column] on that gel]."
-        )
+        raise InputError(advice)
     pairs = pairs.reshape(-1, 2, 2)
     outside = ~((pairs >= -1) & (pairs <= [reference, moving])).all((1, 2))
     if outside.any():

@@ -23,6 +23,9 @@ _LEAST_AREA = 0.25  # of the area that the global step gives
 _LEAST_SCATTER = 0.08  # pixels of the level
 _LANDMARK_WEIGHT = 30.0
 _ROUNDS = 3
+_FIRST_GOOD_SHARE, _GOOD_SHARE_RANGE = 0.7, (0.1, 0.98)  # of the matches
+_LEAST_BEND, _MOST_BEND = 0.05, 0.1  # in pixels, and as a share of the longer side
+_STIFFENINGS = 12
 
 
 class Basis:
@@ -35,7 +38,8 @@ class Basis:
         frequencies = np.hypot(*(np.pi * orders / self._lengths).T)
         kept = frequencies <= np.pi * waves / self._lengths.max()
         self._orders = orders[kept]
-        spectrum = (2 * _SMOOTHNESS / _BEND_LENGTH**2 + frequencies[kept] ** 2) ** -((_SMOOTHNESS + 1) / 2)  # Matérn
+        # The root of the Matérn spectral density.
+        spectrum = (2 * _SMOOTHNESS / _BEND_LENGTH**2 + frequencies[kept] ** 2) ** -((_SMOOTHNESS + 1) / 2)
         self._scales = 2 * spectrum / np.linalg.norm(spectrum)
         self.positions = node_positions(shape)
         self.at_nodes = self(self.positions.reshape(2, -1).T)
@@ -45,9 +49,9 @@ class Basis:
         phases = np.pi * (points / self.side + _MARGIN) / self._lengths
         sines = np.sin(phases[:, :, None] * np.arange(self._orders.max() + 1))
         bends = sines[:, 0, self._orders[:, 0]] * sines[:, 1, self._orders[:, 1]] * self._scales
-        return np.column_stack(
-            [np.full(len(points), self.side), _STRETCH_SD * (points - np.divide(self.shape, 2)), bends]
-        )
+        shifts = np.full(len(points), self.side)
+        stretches = _STRETCH_SD * (points - np.divide(self.shape, 2))
+        return np.column_stack([shifts, stretches, bends])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +72,7 @@ class WarpFit:
     scatter: float
     bend: float
     trusted: float
-    freedom: float
+    degrees_of_freedom: float
 
 
 def fit_warp(
@@ -88,29 +92,35 @@ def fit_warp(
         The size of a pixel at which the matches were made, and of the search, in pixels of the frame.
     """
     terms, fixed = matches.terms, matches.fixed
-    scatter, share = search / 3, 0.7
+    scatter, good_share = search / 3, _FIRST_GOOD_SHARE
     for _ in range(_ROUNDS):
+        # 1. Trust each match by the chance that it is a good one.
         variances = scatter**2 / matches.weights
-        good = share * np.exp(-(misses**2).sum(1) / (2 * variances)) / (2 * np.pi * variances)
-        trust = good / (good + (1 - share) / (2 * search) ** 2)
+        if_good = good_share * np.exp(-(misses**2).sum(1) / (2 * variances)) / (2 * np.pi * variances)
+        if_bad = (1 - good_share) / (2 * search) ** 2
+        trust = if_good / (if_good + if_bad)
         trust[:fixed] = 1
         weights = trust * matches.weights
         weights[:fixed] = _LANDMARK_WEIGHT * max(1, scatter**2)
-        rooted = terms * (np.sqrt(weights) / scatter)[:, None]
-        gram, moments = rooted.T @ rooted, terms.T @ (weights[:, None] * matches.displacements) / scatter**2
+
+        # 2. Fit the warp by weighted least squares, under its prior.
+        weighted_terms = terms * (np.sqrt(weights) / scatter)[:, None]
+        gram = weighted_terms.T @ weighted_terms
+        moments = terms.T @ (weights[:, None] * matches.displacements) / scatter**2
         coefficients, determined = _solve(gram, moments, bend)
         misses = matches.displacements - terms @ coefficients
-        # MacKay's updates: each variance is a sum of squares over the degrees of freedom that inform it.
-        spare = max(trust[fixed:].sum() - determined.sum(), 1.0)
+
+        # 3. MacKay's updates: each variance is a sum of squares over the degrees of freedom that inform it.
+        trusted = trust[fixed:].sum()
+        spare = max(trusted - determined.sum(), 1.0)
         squares = weights[fixed:] @ (misses[fixed:] ** 2).sum(1)
-        scatter = float(
-            np.clip(np.sqrt((squares + (pixel / 2) ** 2) / (2 * spare + 1)), _LEAST_SCATTER * pixel, search)
-        )
-        bent = (coefficients[_AFFINE_TERMS:] ** 2).sum() / max(2 * determined[_AFFINE_TERMS:].sum(), 1e-9)
-        bend = float(np.clip(np.sqrt(bent), 0.05, 0.1 * basis.side))
-        share = float(np.clip((trust[fixed:].sum() + 1) / (len(trust) - fixed + 2), 0.1, 0.98))
+        variance = (squares + (pixel / 2) ** 2) / (2 * spare + 1)  # with one imagined miss of half a pixel
+        scatter = float(np.clip(np.sqrt(variance), _LEAST_SCATTER * pixel, search))
+        bend_variance = (coefficients[_AFFINE_TERMS:] ** 2).sum() / max(2 * determined[_AFFINE_TERMS:].sum(), 1e-9)
+        bend = float(np.clip(np.sqrt(bend_variance), _LEAST_BEND, _MOST_BEND * basis.side))
+        good_share = float(np.clip((trusted + 1) / (len(trust) - fixed + 2), *_GOOD_SHARE_RANGE))
     nodes = _unfolded(basis, start, gram, moments, coefficients, bend)
-    return WarpFit(nodes, scatter, bend, float(trust[fixed:].sum()), float(determined.sum()))
+    return WarpFit(nodes, scatter, bend, float(trusted), float(determined.sum()))
 
 
 def _solve(gram: np.ndarray, moments: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +137,7 @@ def _unfolded(
 ) -> np.ndarray:
     """Return the nodes of the warp, stiffened until no part of it comes near to folding."""
     least = _LEAST_AREA * least_area_ratio(start, basis.shape)
-    for _ in range(12):
+    for _ in range(_STIFFENINGS):
         nodes = start + (basis.at_nodes @ coefficients).T.reshape(start.shape)
         if least_area_ratio(nodes, basis.shape) >= least:
             return nodes

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
-from napari_isofmm.gels.filters import block_means, fill_missing, grown, known_sample, noise_sd, opening
+from napari_isofmm.gels.alignment.features import compressed
+from napari_isofmm.gels.filters import (
+    block_means,
+    blur,
+    convolve,
+    fill_missing,
+    grown,
+    known_sample,
+    noise_sd,
+    opening,
+    quantile,
+    replaced,
+)
 
 _BLUR = 1.5  # pixels
+_BULGE = (-1, 2, -1)
 _NOISE_SDS = 2.0
 _QUARTILE_SIZE_OF_NORMAL = 0.3186
-_CONTRAST = 3  # the logarithm sets in at this fraction of a typical core
-_BRIGHT = 0.95  # the quantile that stands for a typical core
+_FAINTEST_TYPICAL = 0.001  # of the sharpest core, on a gel with very few
 _SPECK_NOISE_SDS = 8
 _SPECK_SHARE = 0.4  # of a speck's height lies above the median around it; a spot is blunter
 _SPECK_REACH, _SURROUNDINGS = 2, 4  # pixels
@@ -23,27 +34,33 @@ def spot_cores(gel: np.ndarray, size: int) -> np.ndarray:
     The Laplacian is positive only near the middle of a spot, so it parts spots that run together.
     """
     blocks = block_means(gel, size)
-    known = np.isfinite(blocks)
-    smooth = ndimage.gaussian_filter(_without_specks(fill_missing(blocks)), _BLUR)
-    bulge = np.where(known, -ndimage.laplace(smooth), np.nan)
+    smooth = blur(_without_specks(fill_missing(blocks)), _BLUR)
+    bulge = convolve(smooth, _BULGE, [1]) + convolve(smooth, [1], _BULGE)
+    bulge[~np.isfinite(blocks)] = np.nan
     # Faint texture is often the scanner's own, and does not move with the gel.
-    noise = np.quantile(np.abs(known_sample(bulge)), 0.25) / _QUARTILE_SIZE_OF_NORMAL
-    bulge = np.maximum(bulge - np.float32(_NOISE_SDS * noise), 0)
-    sample = known_sample(bulge)
-    typical = max(float(np.quantile(sample, _BRIGHT)), 0.001 * float(sample.max()))
-    return np.log1p(bulge * np.float32(_CONTRAST / typical)) if typical > 0 else bulge
+    noise = quantile(np.abs(known_sample(bulge)), 0.25) / _QUARTILE_SIZE_OF_NORMAL
+    bulge -= np.float32(_NOISE_SDS * noise)
+    return compressed(np.maximum(bulge, 0, out=bulge), _FAINTEST_TYPICAL)
 
 
 def _without_specks(gel: np.ndarray) -> np.ndarray:
     """Flatten peaks that are sharper than any spot."""
     above_median = gel - _median_of_three(_median_of_three(gel).T).T
-    height = gel - opening(gel, _SURROUNDINGS, _SURROUNDINGS)
     noise = noise_sd(known_sample(np.diff(gel))) / np.sqrt(2)
-    specks = (above_median > _SPECK_NOISE_SDS * noise) & (above_median > _SPECK_SHARE * height)
-    return np.where(grown(specks, _SPECK_REACH), opening(gel, _SPECK_REACH, _SPECK_REACH), gel)
+    specks = above_median > _SPECK_NOISE_SDS * noise
+    if specks.any():
+        height = gel[specks] - opening(gel, _SURROUNDINGS, _SURROUNDINGS)[specks]
+        specks[specks] = above_median[specks] > _SPECK_SHARE * height
+    if not specks.any():
+        return gel
+    return replaced(gel, grown(specks, _SPECK_REACH), opening(gel, _SPECK_REACH, _SPECK_REACH))
 
 
 def _median_of_three(image: np.ndarray) -> np.ndarray:
-    padded = np.pad(image, ((1, 1), (0, 0)), "edge")
-    above, below = padded[:-2], padded[2:]
-    return np.clip(image, np.minimum(above, below), np.maximum(above, below))
+    """Filter down the columns. The first and last rows stay as they are."""
+    above, below = image[:-2], image[2:]
+    medians = image.copy(order="K")
+    inner = medians[1:-1]
+    np.maximum(inner, np.minimum(above, below), out=inner)
+    np.minimum(inner, np.maximum(above, below), out=inner)
+    return medians

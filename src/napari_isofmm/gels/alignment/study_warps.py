@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_isofmm.blocks import map_blocks
-from napari_isofmm.gels.alignment.far_spots import follow_far_spots
+from napari_isofmm.gels.alignment.far_spots import coarse_cores, follow_far_spots
 from napari_isofmm.gels.alignment.orientation import OTHER_ORIENTATIONS, UPRIGHT, Orientation
 from napari_isofmm.gels.alignment.refinement import Start, refine
 from napari_isofmm.gels.alignment.registration import Registration, Target
 from napari_isofmm.gels.alignment.spot_cores import spot_cores
 from napari_isofmm.gels.alignment.warping import node_positions
+from napari_isofmm.gels.filters import replaced
 from napari_isofmm.gels.outline.not_gel import not_gel
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
@@ -62,24 +63,27 @@ def refined_warps(
 
     No scan is larger than `longest_side` either way.
     """
-    ((target, own_spots),) = map_blocks(_prepare_reference, [scan_of(home)], _PREPARING, progress)
+    ((target, own_cores),) = map_blocks(_prepare_reference, [scan_of(home)], _PREPARING, progress)
     shape, size = target.shape, target.magnification
     still = np.zeros_like(node_positions(shape))
     moving = [gel for gel in range(len(landmarks)) if gel != home]
     blocks = ((scan_of(gel), landmarks[gel]) for gel in moving)
-    results = map_blocks(
-        functools.partial(_place, target, own_spots), blocks, _ALIGNING, progress, total=len(moving), portable=True
-    )
+    place = functools.partial(_place, target, coarse_cores(own_cores))
+    results = map_blocks(place, blocks, _ALIGNING, progress, total=len(moving), portable=True)
     placed = {home: _Placed(Registration(still, True, 1.0), UPRIGHT, shape)}
-    side = math.ceil(longest_side / size)
-    spots = new_stack(len(landmarks), (side, side))
-    spots[home] = _padded(own_spots, side)
-    for gel, (placing, image) in zip(moving, results, strict=True):
-        placed[gel], spots[gel] = placing, _padded(image, side)
+    side = math.ceil(longest_side / size)  # square, because a gel may have been turned
+    stack, extents = new_stack(len(landmarks), (side, side)), {home: own_cores.shape}
+    stack[home] = _padded(own_cores, side)
+    for gel, (placing, cores) in zip(moving, results, strict=True):
+        placed[gel], stack[gel], extents[gel] = placing, _padded(cores, side), cores.shape
+
+    def cores_of(gel: int) -> np.ndarray:
+        rows, columns = extents[gel]
+        return stack[gel, :rows, :columns]
 
     matched = [gel for gel in sorted(placed) if placed[gel].found.succeeded]
     starts = [Start(placed[gel].found.nodes, landmarks[gel]) for gel in matched]
-    better = refine(lambda index: spots[matched[index]], starts, matched.index(home), shape, size, progress)
+    better = refine(lambda index: cores_of(matched[index]), starts, matched.index(home), shape, size, progress)
     refined = dict(zip(matched, better, strict=True))
     unknown = np.full(still.shape[1:], _UNMATCHED_ERROR * max(shape))
     warps = []
@@ -116,7 +120,8 @@ def _place(
     scan, landmarks = block
     gel = _gel_alone(scan)
     found, orientation = target.register(gel, landmarks), UPRIGHT
-    if not len(landmarks) and not (found.succeeded and found.agreement >= _CONVINCING):
+    is_convincing = found.succeeded and found.agreement >= _CONVINCING
+    if not len(landmarks) and not is_convincing:
         to_beat = _CLEARLY_BETTER * found.agreement
         for other in _likelier_orientations(target, gel):
             attempt = target.register(other.apply(gel), landmarks)
@@ -137,7 +142,7 @@ def _likelier_orientations(target: Target, gel: np.ndarray) -> list[Orientation]
 
 
 def _gel_alone(scan: np.ndarray) -> np.ndarray:
-    return np.where(not_gel(scan), np.nan, scan)
+    return replaced(scan, not_gel(scan), np.nan)
 
 
 def _padded(image: np.ndarray, side: int) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -10,13 +12,15 @@ from napari_isofmm.geometry import Alignment
 from napari_isofmm.kernels import kernel
 
 _INTERVALS = 64  # between nodes, along the longer side
-_PHASES = 1024
-_LEAST_AREA, _UNFOLDING_STEPS = 0.2, 60  # the share of its area that a change of the warp leaves to a cell
+_PHASE_BITS = 10
+_PHASES = 2**_PHASE_BITS  # positions are rounded to so many parts of a pixel
+_LEAST_AREA = 0.2  # the share of its area that a change of the warp leaves to a cell
+_UNFOLDING_STEPS = 60
 
 
 def _lagrange_weights(taps: int) -> np.ndarray:
     """Tabulate polynomial interpolation through `taps` pixels, for each fraction of a pixel."""
-    pixels, phase = np.arange(taps) - (taps // 2 - 1), np.linspace(0, 1, _PHASES + 1)
+    pixels, phase = np.arange(taps) - (taps // 2 - 1), np.arange(_PHASES) / _PHASES
     weights = [np.prod([(phase - other) / (own - other) for other in pixels if other != own], 0) for own in pixels]
     return np.ascontiguousarray(np.transpose(weights), np.float32)
 
@@ -40,12 +44,12 @@ def dense_field(nodes: np.ndarray, shape: tuple[int, ...], size: int = 1) -> np.
 
 def displacement_at(nodes: np.ndarray, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
     """Return the displacement at ``(k, 2)`` points of a frame."""
-    return Alignment("", shape, nodes[None]).displacement(0, points)
+    return values_at(nodes, shape, points)
 
 
 def values_at(nodes: np.ndarray, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
     """Interpolate ``(n, node rows, node columns)`` values at ``(k, 2)`` points of a frame, giving ``(k, n)``."""
-    return displacement_at(nodes, shape, points)
+    return Alignment("", shape, nodes[None]).displacement(0, points)
 
 
 def extended_displacement(nodes: np.ndarray, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
@@ -65,12 +69,13 @@ def area_ratios(nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return the smallest Jacobian determinant of the warp in each cell between its nodes."""
     positions = node_positions(shape)
     down, across = np.diff(positions + nodes, axis=1), np.diff(positions + nodes, axis=2)
+    cell_area = positions[0, 1, 0] * positions[1, 0, 1]
     corners = [
         first[0] * second[1] - first[1] * second[0]
         for first in (down[:, :, :-1], down[:, :, 1:])
         for second in (across[:, :-1], across[:, 1:])
     ]
-    return np.min(corners, 0) / (positions[0, 1, 0] * positions[1, 0, 1])
+    return np.min(corners, 0) / cell_area
 
 
 def unfolded(start: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -84,6 +89,11 @@ def unfolded(start: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...]) -> np
         near = grown(np.pad(squeezed, (0, 1)), 1 + attempt // 4)
         change = np.where(near, ndimage.uniform_filter(change, (1, 3, 3)), change)
     return start
+
+
+def roughly_warped(blocks: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:
+    """Warp an image in blocks of `size` pixels onto a frame of `shape`, by linear interpolation: enough to match it."""
+    return warp(blocks, dense_field(nodes, shape, size), sharp=False)
 
 
 def warp(image: np.ndarray, field: np.ndarray, *, sharp: bool = True) -> np.ndarray:
@@ -104,15 +114,17 @@ def _resample(padded: np.ndarray, field: np.ndarray, weights: np.ndarray, warped
     height, width = padded.shape[0] - taps, padded.shape[1] - taps
     for row in range(warped.shape[0]):
         for column in range(warped.shape[1]):
-            # One is added so that truncation rounds down.
+            # With the margin, a pixel's first tap lies at its position plus 1, rounded down.
             y, x = row + 1.0 + field[0, row, column], column + 1.0 + field[1, row, column]
-            if not (0.5 <= y < height + 0.5 and 0.5 <= x < width + 0.5):
+            if not (y >= 0.5 and y < height + 0.5 and x >= 0.5 and x < width + 0.5):
                 warped[row, column] = np.nan
                 continue
-            top, left = np.uint64(y), np.uint64(x)  # unsigned indices skip the test for wrapping round
-            down, across = np.uint64((y - top) * _PHASES + 0.5), np.uint64((x - left) * _PHASES + 0.5)
+            fine_y, fine_x = int(y * _PHASES + 0.5), int(x * _PHASES + 0.5)
+            # Unsigned indices skip the test for wrapping round.
+            top, left = np.uint64(fine_y >> _PHASE_BITS), np.uint64(fine_x >> _PHASE_BITS)
+            down, across = fine_y & (_PHASES - 1), fine_x & (_PHASES - 1)
             total = np.float32(0)
-            if taps == 2:
+            if taps == 2:  # loops of a constant length are unrolled
                 for i in range(np.uint64(2)):
                     for j in range(np.uint64(2)):
                         total += weights[down, i] * weights[across, j] * padded[top + i, left + j]
@@ -122,6 +134,6 @@ def _resample(padded: np.ndarray, field: np.ndarray, weights: np.ndarray, warped
                     for j in range(np.uint64(6)):
                         line += weights[across, j] * padded[top + i, left + j]
                     total += weights[down, i] * line
-            if np.isnan(total):  # beside a missing pixel, the nearest one stands in
+            if math.isnan(total):  # beside a missing pixel, the nearest one stands in
                 total = padded[int(y - 0.5) + margin, int(x - 0.5) + margin]
             warped[row, column] = total

@@ -1,4 +1,4 @@
-"""Blots, bubbles, fingerprints, handwriting and contaminants: whatever else one gel has and its fellows lack."""
+"""Blots, bubbles, fingerprints, handwriting and contaminants: whatever else one gel has and the others lack."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_isofmm.gels.cleaning.consensus import find_consensus
 from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.gels.cleaning.signals import Signals
-from napari_isofmm.gels.filters import grown, smooth_known
+from napari_isofmm.gels.filters import grown, replaced, smooth_known
 
 _BLUR = 1.2  # pixels
 _LEAST_DEPARTURE = np.log(2.5)
@@ -20,16 +20,17 @@ _LABEL = "Looking for blots and bubbles"
 
 
 def leave_out_blemishes(signals: Signals, spot_widths: np.ndarray) -> dict[int, np.ndarray]:
-    """Leave out each lone patch that is far brighter or darker than the median gel, with all that it encloses.
+    """Leave out each unshared patch that is far brighter or darker than the median gel, with all that it encloses.
 
-    A gel that has no fellows keeps the patches that are shaped like a spot. These are returned, by gel.
+    An unreplicated gel keeps the patches that are shaped like a spot. These are returned, by gel.
     """
     logs = signals.stack_of(lambda gel: _smooth_log(signals, gel), _LABEL)
-    consensus, own_spots = find_consensus(signals, logs, signals.fellows.for_a_spot, _LABEL), {}
+    consensus = find_consensus(signals, logs, signals.replication.gels_for_a_spot, _LABEL)
+    own_spots = {}
 
     def leave_out(gel: int) -> None:
-        found = consensus.lone_patches(logs[gel], _LEAST_DEPARTURE, _SURE_SPREADS, _EDGE)
-        if signals.fellows.alone[gel]:
+        found = consensus.unshared_patches(logs[gel], _LEAST_DEPARTURE, _SURE_SPREADS, _EDGE)
+        if signals.replication.unreplicated[gel]:
             spots = _spot_shaped(found, spot_widths)
             found, own_spots[gel] = found & ~spots, grown(spots, _MARGIN)
         if found.any():
@@ -53,11 +54,11 @@ def _spot_shaped(patches: np.ndarray, spot_widths: np.ndarray) -> np.ndarray:
 
 def _smooth_log(signals: Signals, gel: int) -> np.ndarray:
     image = signals.images[gel]
-    return np.where(np.isnan(image), np.nan, signals.log(smooth_known(image, _BLUR)))
+    return replaced(signals.log(smooth_known(image, _BLUR)), np.isnan(image), np.nan)
 
 
 def _filled(patches: np.ndarray) -> np.ndarray:
     """Add the holes, such as the inside of a bubble. A ring round much of the gel, such as its rim, has none."""
     pieces, _ = ndimage.label(~patches)
     is_small = np.bincount(pieces.ravel()) < _LARGEST_HOLE * patches.size
-    return patches | is_small[pieces]
+    return patches | is_small.take(pieces)

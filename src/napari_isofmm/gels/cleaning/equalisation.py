@@ -11,21 +11,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_isofmm.gels.averaging import ranked_images
 from napari_isofmm.gels.bells.finding import add_shoulders, find_bells
 from napari_isofmm.gels.bells.fitting import CENTRE, HEIGHT, WIDTHS, draw_bells, log_volumes
-from napari_isofmm.gels.cleaning.record import Flaw
-from napari_isofmm.gels.cleaning.replication import witnessed_ranks
+from napari_isofmm.gels.cleaning.replication import supported_ranks
 from napari_isofmm.gels.cleaning.signals import Signals
 from napari_isofmm.gels.cleaning.spot_trends import Measures, Trend, measure
+from napari_isofmm.gels.ranks import ranked_images
 
 _OWN_WIDTH_DOUBT = 0.05  # of a spot's log width, about what the gel's focus there predicts
 _FURTHER_SWEEPS, _LAST_SWEEPS = 3, 8
-_STRAY_NOISES, _STRAY_SHARE = 1.0, 0.05  # of the spots there: how far a gel may lie beyond its fellows
+# How far a gel may lie beyond the others: times the noise, plus a share of the spots there.
+_MARGIN_NOISES, _MARGIN_SHARE = 1.0, 0.05
 # Among fewer gels, a limited one so resembles its neighbour in rank that the two look like a group.
 _FEWEST_TO_LIMIT = 6
-_POWERS = 0.5, 2.0
-_MIDDLE_SHARES = np.linspace(0.15, 0.85, 6)
+_RESPONSE_RANGE = 0.5, 2.0
+_MIDDLE_QUANTILES = np.linspace(0.15, 0.85, 6).tolist()  # their mean is a trimmed mean
 _LABEL = "Evening out the gels"
 
 
@@ -45,12 +45,14 @@ class Evened:
 
 def even_out(signals: Signals, bells: np.ndarray, starts: np.ndarray) -> Evened:
     """Even out the gels in place, given the template's `bells` and a first fit of them to each gel."""
+    # 1. Measure the bells, undo each gel's response, and map its focus.
     first = measure(signals, np.broadcast_to(bells, starts.shape), starts, sweeps=_FURTHER_SWEEPS)
-    response = np.clip(first.response(), *_POWERS)
+    response = np.clip(first.response(), *_RESPONSE_RANGE)
     if (response != 1).any():
         first = _undo_response(signals, first, response)
     focus = signals.each_gel(first.focus, _LABEL)
 
+    # 2. Find the shoulders too, and measure again, with the widths that each gel's focus predicts.
     template = _sharp_template(signals, first)
     usual = add_shoulders(template, find_bells(template, signals.noise), signals.noise)
     guesses = np.repeat(usual[None], len(signals), 0)
@@ -59,6 +61,7 @@ def even_out(signals: Signals, bells: np.ndarray, starts: np.ndarray) -> Evened:
     guesses[..., HEIGHT] -= widening.sum(-1)
     own = measure(signals, guesses, guesses, width_doubt=_OWN_WIDTH_DOUBT, sweeps=_LAST_SWEEPS)
 
+    # 3. Give each bell its usual width and place, at the same volume; undo fading; and draw the gels anew.
     evened = own.bells.copy()
     evened[..., WIDTHS] -= widening
     evened[..., HEIGHT] += widening.sum(-1)
@@ -73,7 +76,7 @@ def even_out(signals: Signals, bells: np.ndarray, starts: np.ndarray) -> Evened:
 def _undo_response(signals: Signals, measures: Measures, powers: np.ndarray) -> Measures:
     def undo(gel: int) -> None:
         image = signals.images[gel]
-        signals.images[gel] = np.sign(image) * np.abs(image) ** np.float32(1 / powers[gel])
+        signals.images[gel] = np.copysign(np.abs(image) ** np.float32(1 / powers[gel]), image)
 
     signals.each_gel(undo, _LABEL)
     starts = measures.bells.copy()  # a power of a bell is a bell
@@ -84,40 +87,43 @@ def _undo_response(signals: Signals, measures: Measures, powers: np.ndarray) -> 
 
 def _sharp_template(signals: Signals, measures: Measures) -> np.ndarray:
     """Return the usual bells plus a trimmed mean of what they leave. A mean of spots of many widths has false tails."""
-    rests = signals.stack_of(
+    residuals = signals.stack_of(
         lambda gel: signals.unclipped(gel) - draw_bells(measures.bells[gel], signals.shape), _LABEL
     )
-    return draw_bells(measures.usual, signals.shape) + signals.quantiles(rests, _MIDDLE_SHARES.tolist(), _LABEL).mean(0)
+    return draw_bells(measures.usual, signals.shape) + signals.quantiles(residuals, _MIDDLE_QUANTILES, _LABEL).mean(0)
 
 
 def _redraw(signals: Signals, gel: int, own: np.ndarray, evened: Evened) -> None:
+    """Replace a gel's `own` bells by the evened ones, and undo fading in what they do not explain."""
     fading, offset = evened.fading[gel], np.float32(signals.offset)
     before, after = draw_bells(own, signals.shape), evened.drawn(gel)
     rest = signals.images[gel] - before
-    is_clipped = (signals.flaws[gel] == Flaw.CLIPPED) & ~signals.restored(gel)
-    rest = np.where(is_clipped, np.maximum(rest, 0), rest)
+    np.maximum(rest, 0, out=rest, where=signals.clipped(gel) & ~signals.restored(gel))
     gain = np.exp(-fading.surface() - np.float32(fading.level))
     # Where a spot has moved away, its misfit would dwarf what is left there, so it shrinks with the spot.
     signals.images[gel] = after + rest * np.minimum(gain, (after + offset * gain) / (before + offset))
     signals.gains[gel] *= np.exp(fading.level)
 
 
-def limit_strays(signals: Signals, evened: Evened, own_spots: Mapping[int, np.ndarray]) -> None:
-    """Pull in what a gel has beside its bells, where that lies beyond what its fellows bear out.
+def limit_residuals(signals: Signals, evened: Evened, own_spots: Mapping[int, np.ndarray]) -> None:
+    """Pull in what a gel has beside its bells, where that lies beyond what the other gels bear out.
 
     This takes what is too slight to be found as a speck, streak or blot. The amounts of the bells are not touched,
-    nor are the `own_spots` of gels without fellows.
+    nor are the `own_spots` of unreplicated gels.
     """
     if len(signals) < _FEWEST_TO_LIMIT:
         return
-    rests = signals.stack_of(lambda gel: signals.images[gel] - evened.drawn(gel), _LABEL)
-    witnesses = signals.fellows.for_a_spot
-    lowest, highest = ranked_images(rests, lambda count: witnessed_ranks(count, witnesses), _LABEL, signals.progress)
+    residuals = signals.stack_of(lambda gel: signals.images[gel] - evened.drawn(gel), _LABEL)
+    support = signals.replication.gels_for_a_spot
+    lowest, highest = ranked_images(residuals, lambda count: supported_ranks(count, support), _LABEL, signals.progress)
 
     def limit(gel: int) -> None:
-        rest, image = rests[gel], signals.images[gel]
-        margin = _STRAY_NOISES * signals.noise + _STRAY_SHARE * (image - rest)
-        excess = rest - np.clip(rest, lowest - margin, highest + margin)
-        signals.images[gel] = np.where(signals.restored(gel) | own_spots.get(gel, False), image, image - excess)
+        rest, image = residuals[gel], signals.images[gel]
+        margin = _MARGIN_NOISES * signals.noise + _MARGIN_SHARE * (image - rest)
+        excess = rest - np.minimum(np.maximum(rest, lowest - margin), highest + margin)
+        excess[signals.restored(gel)] = 0
+        if gel in own_spots:
+            excess[own_spots[gel]] = 0
+        signals.images[gel] = image - excess
 
     signals.each_gel(limit, _LABEL)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,14 @@ from napari_isofmm.gels.averaging import masked_gel
 from napari_isofmm.gels.bells.finding import find_bells
 from napari_isofmm.gels.bells.fitting import usual_widths
 from napari_isofmm.gels.cleaning.blemishes import leave_out_blemishes
-from napari_isofmm.gels.cleaning.equalisation import even_out, limit_strays
-from napari_isofmm.gels.cleaning.record import Flaw, Runs, from_runs
+from napari_isofmm.gels.cleaning.equalisation import even_out, limit_residuals
+from napari_isofmm.gels.cleaning.record import Flaw, Runs, flaw_image, from_runs, has_flaw
 from napari_isofmm.gels.cleaning.specks import fill_specks
 from napari_isofmm.gels.cleaning.streaks import subtract_streaks
 from napari_isofmm.gels.cleaning.summary import cleaning_notes, flaw_shares, summarise
 from napari_isofmm.gels.cleaning.unfocused import leave_out_unfocused
 from napari_isofmm.gels.cleaning.working_copy import WorkingCopy
+from napari_isofmm.gels.filters import replaced
 from napari_isofmm.gels.intensity.dige import is_dige, physical_gels
 from napari_isofmm.gels.outline.clear_patches import off_gel
 from napari_isofmm.gels.outline.not_gel import not_gel
@@ -34,6 +35,7 @@ _FEWEST_GELS, _FEWEST_SPOTS = 4, 30
 _NARROWEST_SPOTS = 1.0  # pixels: anything narrower cannot be told from a speck
 _RIM_SHARE = 0.33  # of the gels
 _PLATEAU_SHARE = 0.9999  # of a gel's highest value
+_EDGES_LABEL = "Finding the edges of the gels"
 
 PixelsOf = Callable[[int], np.ndarray]
 
@@ -50,6 +52,9 @@ class Cleaned:
         For each gel, the `Flaw` at each pixel, or 0.
     evening
         A row for each gel, of how it differed from the others before it was evened out; None if it was not.
+        `spot_height` and `spot_width` are standard deviations in pixels, `brightness` is relative to the median gel,
+        `response` is the power of the amount that its signal followed, `fading` is its best part over its worst,
+        `clipped` is a share of the spots, and `failed` says that nearly all of it is unfocused.
     """
 
     study: Study
@@ -67,9 +72,10 @@ def clean(
 ) -> Cleaned:
     """Take the dirt out of aligned gels, and make their intensities comparable.
 
-    Dirt is what one gel has and its fellows lack. Specks are filled in and a gel's own streaks are subtracted. Wedges,
-    edges, blots and unfocused parts are left out. Then the stain's response, focus and fading are evened out, from many
-    spots at once. The sheet only tells how many fellows each gel has: what a whole group could share is kept.
+    Dirt is what one gel has and the others lack. Specks are filled in and a gel's own streaks are subtracted. Wedges,
+    edges, blots and unfocused parts are left out. Then a Gaussian bell is fitted to every spot on every gel, and put
+    back with the gel's response, focus and fading undone; these are estimated from many spots at once. The sheet only
+    tells the sizes of the groups: what a whole group could share is kept.
 
     Parameters
     ----------
@@ -86,7 +92,22 @@ def clean(
     Returns
     -------
     Cleaned
-        Give its `study` to `preprocess`, with ``trim_edges=False``.
+        Give its `study` to `preprocess`, with ``trim_edges=False``. With fewer than 4 gels or 30 spots, only what is
+        not gel is left out, and a note says so.
+
+    Raises
+    ------
+    InputError
+        If the study does not hold linear 2-D gels in one frame, or an edit names a gel that it lacks.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(128, 160), animals=1).study
+    >>> study.images[0, 60:62, 80:82] = study.images.max() / 2  # a speck
+    >>> cleaned = iso.clean(study)
+    >>> int(cleaned.flaws[0, 60, 80])  # the number of a speck
+    2
     """
     require_linear(study, "Cleaning")
     require_one_frame(study)
@@ -115,7 +136,7 @@ def clean(
     else:
         evened = even_out(signals, bells, subtract_streaks(signals, bells))
         own_spots = leave_out_blemishes(signals, widths)
-        limit_strays(signals, evened, own_spots)
+        limit_residuals(signals, evened, own_spots)
         copy.flatten_backgrounds()
         table = summarise(study.names, signals, evened, copy.size)
         cleaned = replace(cleaned, evening=table.assign(failed=has_failed))
@@ -145,39 +166,50 @@ def _first_pass(
 
     def copy(index: int) -> None:
         gel = masked_gel(study, index)
-        found = _clipped(gel) * np.uint8(Flaw.CLIPPED)
+        found = flaw_image(_clipped(gel), Flaw.CLIPPED)
         if find_not_gel is not None and (outside := find_not_gel(gel)) is not None:
             found[outside & ~restored(index)] = Flaw.NOT_GEL
         found[painted(index)] = Flaw.PAINTED
-        images[index], flaws[index] = np.where((found == Flaw.NOT_GEL) | (found == Flaw.PAINTED), np.nan, gel), found
+        is_left_out = has_flaw(found, Flaw.NOT_GEL) | has_flaw(found, Flaw.PAINTED)
+        images[index], flaws[index] = replaced(gel, is_left_out, np.nan), found
 
-    run_blocks(copy, range(len(study)), "Finding the edges of the gels", progress)
+    run_blocks(copy, range(len(study)), _EDGES_LABEL, progress)
     return Cleaned(replace(study, images=images, is_cleaned=True), flaws)
 
 
 def _spread_not_gel(cleaned: Cleaned, restored: PixelsOf, progress: Progress | None) -> None:
     """Where many scans show no gel, leave the others out too: their rim is there, though it was not seen."""
     images, flaws = cleaned.study.images, cleaned.flaws
-    count = sum((each == Flaw.NOT_GEL).astype(np.int32) for each in flaws)
-    is_common = count >= max(_RIM_SHARE * len(flaws), 2 * max(map(len, physical_gels(cleaned.study.samples))))
+    dyes = max(map(len, physical_gels(cleaned.study.samples)))
+    scans_without_gel = _count_by_pixel(has_flaw(each, Flaw.NOT_GEL) for each in flaws)
+    is_common = scans_without_gel >= max(_RIM_SHARE * len(flaws), 2 * dyes)
+    if not is_common.any():
+        return
     # Only what reaches the outside is a rim: marks inside two gels can overlap by chance.
-    is_outside = np.pad(sum(np.isnan(image) for image in images) > len(images) / 2, 1, constant_values=True)
-    pieces, _ = ndimage.label(is_outside | np.pad(is_common, 1))
+    is_mostly_missing = _count_by_pixel(np.isnan(image) for image in images) > len(images) / 2
+    pieces, _ = ndimage.label(np.pad(is_mostly_missing | is_common, 1, constant_values=True))
     is_rim = is_common & (pieces[1:-1, 1:-1] == pieces[0, 0])
 
     def leave_out(gel: int) -> None:
         pixels = is_rim & np.isfinite(images[gel]) & ~restored(gel)
-        images[gel], flaws[gel] = np.where(pixels, np.nan, images[gel]), np.where(pixels, Flaw.NOT_GEL, flaws[gel])
+        images[gel], flaws[gel] = replaced(images[gel], pixels, np.nan), replaced(flaws[gel], pixels, Flaw.NOT_GEL)
 
-    if np.any(is_rim):
-        run_blocks(leave_out, range(len(flaws)), "Finding the edges of the gels", progress)
+    if is_rim.any():
+        run_blocks(leave_out, range(len(flaws)), _EDGES_LABEL, progress)
+
+
+def _count_by_pixel(masks: Iterator[np.ndarray]) -> np.ndarray:
+    count = next(masks).astype(np.int32)
+    for mask in masks:
+        count += mask
+    return count
 
 
 def _clipped(gel: np.ndarray) -> np.ndarray:
     """Return True at the top of a gel whose highest value forms a plateau."""
     highest = np.fmax.reduce(gel, None)
     has_plateau = np.count_nonzero(gel >= _PLATEAU_SHARE * highest) > STRAY_PIXELS
-    return at_ceiling(gel) & has_plateau
+    return at_ceiling(gel) if has_plateau else np.zeros(gel.shape, bool)
 
 
 def _with_notes(cleaned: Cleaned, *notes: str) -> Cleaned:

@@ -36,9 +36,21 @@ DESCRIPTIONS = {
 }
 
 
+def has_flaw(flaws: np.ndarray, flaw: Flaw) -> np.ndarray:
+    """Return True where one gel has this flaw."""
+    return flaws == flaw.value  # NumPy would compare the member itself as a 64-bit integer, many times more slowly
+
+
+def flaw_image(pixels: np.ndarray, flaw: Flaw) -> np.ndarray:
+    """Return the flaws of a gel that has this one at the `pixels`, and no other."""
+    flaws = np.zeros(pixels.shape, np.uint8)
+    flaws[pixels] = flaw
+    return flaws
+
+
 def flawed_on_any_gel(flaws: Stack, flaw: Flaw) -> np.ndarray:
     """Return True where at least one gel has this flaw."""
-    return functools.reduce(np.logical_or, (each == flaw for each in flaws))
+    return functools.reduce(np.logical_or, (has_flaw(each, flaw) for each in flaws))
 
 
 def to_runs(pixels: np.ndarray, origin: tuple[int, ...]) -> Runs:

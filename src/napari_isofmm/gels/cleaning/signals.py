@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from napari_isofmm.blocks import map_blocks
-from napari_isofmm.gels.averaging import ranked_images
-from napari_isofmm.gels.cleaning.record import Flaw
-from napari_isofmm.gels.cleaning.replication import Fellows
-from napari_isofmm.gels.filters import grown
+from napari_isofmm.gels.cleaning.record import Flaw, has_flaw
+from napari_isofmm.gels.cleaning.replication import Replication
+from napari_isofmm.gels.filters import grown, replaced
+from napari_isofmm.gels.ranks import quantile_images
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack, new_stack
 
@@ -35,7 +35,7 @@ class Signals:
         The `Flaw` of each pixel; and a function that gives the pixels of one gel that the user wants kept.
     noise, offset
         The usual noise of a pixel, and what is added before a logarithm so that noise stays small in it.
-    fellows
+    replication
         How many gels must show a thing for it to count as protein.
     """
 
@@ -45,7 +45,7 @@ class Signals:
     restored: Callable[[int], np.ndarray]
     noise: float
     offset: float
-    fellows: Fellows
+    replication: Replication
     progress: Progress | None
 
     def __len__(self) -> int:
@@ -57,18 +57,27 @@ class Signals:
 
     def log(self, image: np.ndarray) -> np.ndarray:
         """Return the natural logarithm of an image on this scale."""
-        return np.log(np.maximum(image + np.float32(self.offset), np.float32(_LEAST_SHARE * self.offset)))
+        lifted = image + np.float32(self.offset)
+        np.maximum(lifted, np.float32(_LEAST_SHARE * self.offset), out=lifted)
+        return np.log(lifted, out=lifted)
+
+    def clipped(self, gel: int) -> np.ndarray:
+        """Return True where one gel was too bright for the scanner."""
+        return has_flaw(self.flaws[gel], Flaw.CLIPPED)
 
     def unclipped(self, gel: int) -> np.ndarray:
         """Return one gel with NaN on and beside its clipped pixels, which are lower bounds and not measurements."""
-        clipped = self.flaws[gel] == Flaw.CLIPPED
-        return np.where(grown(clipped, 1), np.nan, self.images[gel]) if clipped.any() else self.images[gel]
+        clipped = self.clipped(gel)
+        return replaced(self.images[gel], grown(clipped, 1), np.nan) if clipped.any() else self.images[gel]
 
     def stack_of(self, image_of: Callable[[int], np.ndarray], label: str) -> Stack:
         """Return the stack of one image for each gel."""
         stack = new_stack(len(self), self.shape)
-        for gel, image in enumerate(map_blocks(image_of, range(len(self)), label, self.progress)):
-            stack[gel] = image
+
+        def store(gel: int) -> None:
+            stack[gel] = image_of(gel)
+
+        self.each_gel(store, label)
         return stack
 
     def each_gel(self, work: Callable[[int], Result], label: str) -> list[Result]:
@@ -77,15 +86,15 @@ class Signals:
 
     def quantiles(self, stack: Stack, shares: Sequence[float], label: str) -> np.ndarray:
         """Return an image for each quantile of the gels in `stack`."""
-        return ranked_images(stack, lambda count: [share * (count - 1) for share in shares], label, self.progress)
+        return quantile_images(stack, shares, label, self.progress)
 
     def mark(self, gel: int, pixels: np.ndarray, flaw: Flaw) -> np.ndarray:
         """Record a flaw, and return the pixels to act on: those that the user has not restored."""
         pixels = pixels & ~self.restored(gel) & np.isfinite(self.images[gel])
         if pixels.any():
-            self.flaws[gel] = np.where(pixels, np.uint8(flaw), self.flaws[gel])
+            self.flaws[gel] = replaced(self.flaws[gel], pixels, flaw)
         return pixels
 
     def leave_out(self, gel: int, pixels: np.ndarray, flaw: Flaw) -> None:
         """Record a flaw, and make its pixels missing."""
-        self.images[gel] = np.where(self.mark(gel, pixels, flaw), np.nan, self.images[gel])
+        self.images[gel] = replaced(self.images[gel], self.mark(gel, pixels, flaw), np.nan)

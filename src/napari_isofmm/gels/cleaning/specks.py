@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from napari_isofmm.gels.averaging import ranked_images
 from napari_isofmm.gels.cleaning.consensus import find_consensus
 from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.gels.cleaning.signals import Signals
-from napari_isofmm.gels.filters import grown, smooth_known, zero_missing
+from napari_isofmm.gels.filters import grown, replaced, smooth_known, zero_missing
+from napari_isofmm.gels.ranks import ranked_images
 
 _LEAST_RISE, _SURE_SPREADS, _EDGE = 0.25, 7.0, 0.6
 _CLIPPED_SPOT = 0.25  # the least share of a clipped pixel's value that the template has there
@@ -20,7 +20,7 @@ _LABEL = "Looking for specks"
 
 
 def fill_specks(signals: Signals) -> None:
-    """Replace each thin, lone patch by the median gel, scaled to the gel's own level around the patch."""
+    """Replace each thin patch that few gels have by the median gel, scaled to the gel's own level around the patch."""
     # The lower of two middle values, so that a speck which two of four gels share is not in the template.
     (template,) = ranked_images(signals.images, lambda count: [(count - 1) // 2], _LABEL, signals.progress)
     usual = signals.log(template)
@@ -28,20 +28,24 @@ def fill_specks(signals: Signals) -> None:
     def departure(gel: int) -> np.ndarray:
         image = signals.images[gel]
         # The flat top of a clipped spot is no speck. A clipped speck is far above the template.
-        is_flat_top = (signals.flaws[gel] == Flaw.CLIPPED) & (template > _CLIPPED_SPOT * image)
-        return np.where(is_flat_top, np.nan, signals.log(image) - usual)
+        is_flat_top = signals.clipped(gel) & (template > _CLIPPED_SPOT * image)
+        logs = signals.log(image) - usual
+        logs[is_flat_top] = np.nan
+        return logs
 
     details = signals.stack_of(lambda gel: _fine_detail(departure(gel)), _LABEL)
-    consensus = find_consensus(signals, details, signals.fellows.for_common_dirt, _LABEL, usual)
+    consensus = find_consensus(signals, details, signals.replication.gels_for_common_dirt, _LABEL, usual)
 
     def fill(gel: int) -> None:
-        found = consensus.lone_patches(details[gel], _LEAST_RISE, _SURE_SPREADS, _EDGE)
+        found = consensus.unshared_patches(details[gel], _LEAST_RISE, _SURE_SPREADS, _EDGE)
         if not found.any():
             return
         own = departure(gel)
         holes = signals.mark(gel, grown(found, 1) & np.isfinite(own), Flaw.SPECK)
-        around = smooth_known(np.where(holes, np.nan, own), _FILL_BLUR)
-        signals.images[gel] = np.where(holes, np.exp(usual + around) - np.float32(signals.offset), signals.images[gel])
+        around = smooth_known(replaced(own, holes, np.nan), _FILL_BLUR)
+        image = signals.images[gel].copy()
+        image[holes] = np.exp(usual[holes] + around[holes]) - np.float32(signals.offset)
+        signals.images[gel] = image
 
     signals.each_gel(fill, _LABEL)
 
@@ -56,6 +60,10 @@ def _median_of_five(image: np.ndarray) -> np.ndarray:
     """Filter down the columns. Whole-array comparisons are many times quicker than ``ndimage.median_filter``."""
     padded = np.pad(image, ((2, 2), (0, 0)), "reflect")
     a, b, c, d, e = (padded[start : start + len(image)] for start in range(5))
-    # Neither the least nor the greatest of four values can be the median of five.
-    low, high = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e))
+    # Neither the least nor the greatest of four values can be the median of five, which leaves three.
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    np.maximum(low, np.minimum(c, d), out=low)
+    np.minimum(high, np.maximum(c, d), out=high)
+    median = np.maximum(low, high)
+    np.minimum(median, e, out=median)
+    return np.maximum(median, np.minimum(low, high, out=low), out=median)

@@ -17,7 +17,7 @@ _CLEAR_HEIGHT = 6.0  # standard deviations of the noise
 _COVERED_HEIGHT_ERROR = 1.0  # of a log height: beyond this, the gel hardly shows the spot's place
 _WIDTH_SCATTER = 0.03  # between the log widths of neighbouring spots, beyond their errors
 _CHANCE_VARIANCE = 2.0  # times the usual variance of a spot's place
-_TREND_INTERVALS = 6
+_TREND_INTERVALS, _TREND_REACH = 6, 1.0  # along the longer side, and as a share of it
 _SUPPORTED_SHARES = 0.01, 0.99
 _CAUCHY_SCALE, _REWEIGHTINGS = 2.4, 5
 _LABEL = "Measuring the spots"
@@ -58,9 +58,10 @@ class Measures:
 
     def fading(self, log_amounts: np.ndarray) -> list[Trend]:
         """Return how much more protein than usual each gel has, by place. Steady spots count most."""
-        excess = np.ma.masked_array(log_amounts, ~self.clear)
-        excess = excess - np.ma.median(excess, 0)
-        variances = ((excess - np.ma.median(excess, 1)[:, None]) ** 2).mean(0).filled(1.0)
+        amounts = np.ma.masked_array(log_amounts, ~self.clear)
+        excess = amounts - np.ma.median(amounts, 0)
+        beyond_gel_level = excess - np.ma.median(excess, 1)[:, None]
+        variances = (beyond_gel_level**2).mean(0).filled(1.0)
         weights = 1 / (variances + np.median(variances) + 1e-6)
         return [self._trend(gel, excess[gel].filled(0), weights) for gel in range(len(excess))]
 
@@ -89,6 +90,7 @@ class Measures:
         return 1 + slopes * between_gels / (between_gels + variances)
 
     def _trend(self, gel: int, values: np.ndarray, weights: np.ndarray) -> Trend:
+        """Fit a value for each spot by their median, plus a surface if that explains more than chance would."""
         clear = self.clear[gel]
         if clear.sum() < _FEWEST_SPOTS:
             return Trend(self.grid, 0.0, np.zeros(self.grid.shape))
@@ -111,14 +113,15 @@ def measure(
         image = signals.unclipped(gel)
         return fit_bells(image, guesses[gel], signals.noise, start=starts[gel], width_doubt=width_doubt, sweeps=sweeps)
 
-    bells, errors = map(np.array, zip(*signals.each_gel(fit, _LABEL), strict=True))
+    fits = np.array(signals.each_gel(fit, _LABEL))
+    bells, errors = fits[:, 0], fits[:, 1]
     covered = errors[..., HEIGHT] < _COVERED_HEIGHT_ERROR
-    covered |= ~covered.any(0)
+    covered[:, ~covered.any(0)] = True  # every spot needs a usual bell
     usual, usual_errors = (np.nanmedian(np.where(covered[..., None], each, np.nan), 0) for each in (bells, errors))
     # Judged on each gel by itself, a faint spot would count only where it happens to be strong.
     is_strong = usual_errors[:, WIDTHS].max(-1) < _CLEAR_WIDTH_ERROR
     is_strong &= usual[:, HEIGHT] > np.log(_CLEAR_HEIGHT * signals.noise)
-    return Measures(bells, errors, covered & is_strong, usual, Grid(signals.shape, _TREND_INTERVALS, 1.0))
+    return Measures(bells, errors, covered & is_strong, usual, Grid(signals.shape, _TREND_INTERVALS, _TREND_REACH))
 
 
 def _robust_slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

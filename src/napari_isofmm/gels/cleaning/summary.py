@@ -7,7 +7,7 @@ import pandas as pd
 
 from napari_isofmm.gels.bells.fitting import CENTRE, usual_widths
 from napari_isofmm.gels.cleaning.equalisation import Evened
-from napari_isofmm.gels.cleaning.record import Flaw
+from napari_isofmm.gels.cleaning.record import Flaw, has_flaw
 from napari_isofmm.gels.cleaning.signals import Signals
 from napari_isofmm.stacks import Stack
 
@@ -16,7 +16,7 @@ _NOTABLE_SHARE = 0.02  # of a gel
 
 def flaw_shares(flaws: Stack) -> np.ndarray:
     """Return the share of each gel's area with each `Flaw`, as ``(gels, flaws)``."""
-    return np.array([np.bincount(each.ravel(), minlength=len(Flaw)) / each.size for each in flaws])
+    return np.array([[np.count_nonzero(has_flaw(each, flaw)) / each.size for flaw in Flaw] for each in flaws])
 
 
 def cleaning_notes(names: list[str], flaws: Stack) -> list[str]:

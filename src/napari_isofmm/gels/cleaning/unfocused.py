@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.gels.averaging import ranked_images
 from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.gels.cleaning.signals import Signals
-from napari_isofmm.gels.filters import block_means, enlarge, grown, zero_missing
+from napari_isofmm.gels.filters import block_means, blur, enlarge, grown, zero_missing
+from napari_isofmm.gels.ranks import ranked_images
 
 _WINDOW = 6.0  # widths of a usual spot
 _BLOCK = 8  # pixels
@@ -32,11 +32,11 @@ def leave_out_unfocused(signals: Signals, template: np.ndarray, spot_widths: np.
 
     def sharpness_of(gel: int) -> np.ndarray:
         own = _curvatures(signals.log(signals.images[gel]), spot_widths)
-        return np.minimum(*(_local_slope(*pair, window) for pair in zip(own, usual, strict=True)))
+        return np.minimum(_local_slope(own[0], usual[0], window), _local_slope(own[1], usual[1], window))
 
     sharpness = np.array(signals.each_gel(sharpness_of, _LABEL))
     # What a quarter of the gels lack, or a whole group, may be their biology.
-    outvoted = min(np.ceil((len(signals) - 1) / 4), signals.fellows.smallest_group - 1)
+    outvoted = min(np.ceil((len(signals) - 1) / 4), signals.replication.smallest_group - 1)
     (reached,) = ranked_images(sharpness, lambda count: [np.full(count.shape, outvoted)], _LABEL, signals.progress)
 
     def leave_out(gel: int) -> bool:
@@ -46,11 +46,14 @@ def leave_out_unfocused(signals: Signals, template: np.ndarray, spot_widths: np.
         patches, count = ndimage.label(sharpness[gel] < _EDGE * reached)
         is_wide = np.bincount(patches[failed], minlength=count + 1) >= _LEAST_AREA * failed.size
         is_wide[0] = False
-        found = enlarge(grown(is_wide[patches], 1).astype(np.float32), _BLOCK, signals.shape) > 0.5
-        is_hopeless = contrast[is_wide[patches]].sum() > _MOST_LOST * contrast.sum()
-        is_needed = signals.fellows.alone[gel] or len(signals) < _FEWEST_TO_SPARE_ONE
-        if not (is_hopeless and is_needed):
-            signals.leave_out(gel, found | is_hopeless, Flaw.UNFOCUSED)
+        unfocused = is_wide[patches]
+        found = enlarge(grown(unfocused, 1).astype(np.float32), _BLOCK, signals.shape) > 0.5
+        is_hopeless = contrast[unfocused].sum() > _MOST_LOST * contrast.sum()
+        is_needed = signals.replication.unreplicated[gel] or len(signals) < _FEWEST_TO_SPARE_ONE
+        if not is_hopeless:
+            signals.leave_out(gel, found, Flaw.UNFOCUSED)
+        elif not is_needed:
+            signals.leave_out(gel, np.ones_like(found), Flaw.UNFOCUSED)
         return bool(is_hopeless)
 
     return np.array(signals.each_gel(leave_out, _LABEL))
@@ -61,16 +64,20 @@ def _curvatures(image: np.ndarray, spot_widths: np.ndarray) -> list[np.ndarray]:
     steps = np.maximum(np.rint(2 * spot_widths).astype(int), 1)
     curvatures = []
     for axis, step in enumerate(steps):
-        lines = np.pad(image.swapaxes(0, axis), ((step, step), (0, 0)), constant_values=np.nan)
-        curvatures.append((2 * lines[step:-step] - lines[: -2 * step] - lines[2 * step :]).swapaxes(0, axis))
+        curvature = np.full_like(image, np.nan)
+        lines, inner = image.swapaxes(0, axis), curvature.swapaxes(0, axis)[step:-step]
+        np.multiply(lines[step:-step], 2, out=inner)
+        inner -= lines[: -2 * step]
+        inner -= lines[2 * step :]
+        curvatures.append(curvature)
     return curvatures
 
 
 def _local_slope(own: np.ndarray, usual: np.ndarray, window: float) -> np.ndarray:
-    products = own * usual
-    squares = np.where(np.isnan(products), 0, usual**2)
-    shared, contrast = (
-        ndimage.gaussian_filter(block_means(each, _BLOCK), window) for each in (zero_missing(products), squares)
-    )
+    """Regress `own` on `usual` around each block. Where there are few spots, the slope tends to 1."""
+    products, squares = own * usual, usual**2
+    missing = np.isnan(products)
+    products[missing] = squares[missing] = 0
+    shared, contrast = (blur(block_means(each, _BLOCK), window) for each in (products, squares))
     prior = _EMPTY * contrast.mean() + 1e-12
     return (shared + prior) / (contrast + prior)

@@ -12,13 +12,28 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.gels.filters import block_means, fill_missing, known_sample, noise_sd, opening, windowed_minimum
+from napari_isofmm.gels.filters import (
+    block_means,
+    blur,
+    convolve,
+    fill_missing,
+    grown,
+    known_sample,
+    noise_sd,
+    opening,
+    quantile,
+    repeat_blocks,
+    windowed_maximum,
+    windowed_minimum,
+)
 from napari_isofmm.gels.outline.clear_patches import middle_of, off_gel
-from napari_isofmm.gels.outline.written_labels import handwriting
+from napari_isofmm.gels.outline.written_labels import written_labels
 
 _THUMBNAIL_SIDE, _SMALLEST_SIDE = 700, 64  # the lengths below are in pixels of the thumbnail
 _HALF_STEP = 2  # a step is all but complete this far from its middle
 _DEPTH = 21  # over which the level on each side of a step must last
+_CLEAR_OF_STEP = _HALF_STEP + _DEPTH // 2  # from a step to the middle of that depth
+_PADDING = _HALF_STEP + _DEPTH
 _ALONG = 5  # pixels that are averaged along an edge
 _NOISE_SDS, _SIGNAL_SHARE = 3.0, 0.02  # the least height of a step
 _SHARPNESS = 0.6  # the least share of the rise over three times the distance
@@ -28,8 +43,9 @@ _THINNEST_BLANK = 8
 _SHORTEST_EDGE, _SHORTEST_CLEAR_EDGE = 0.3, 0.6  # of the side
 _CORNER = 0.2  # of the side: an edge that ends so near a corner goes on to it
 _BEND_COST = 1.5  # pixels of length, for each pixel that an edge moves in or out
-_MARGIN = 3
-_SPOT_REACH, _SPOT_NOISE_SDS = 6, 6.0
+_MARGIN = 3  # left out on the gel's side of an edge
+_SIGNAL_QUANTILES = 0.05, 0.99
+_SPOT_BLUR, _SPOT_REACH, _SPOT_NOISE_SDS = 1.5, 6, 6.0
 _MOST_SPOTS = 0.25  # beyond an edge, as a share of their density in the middle
 
 
@@ -41,67 +57,82 @@ def not_gel(gel: np.ndarray) -> np.ndarray:
     thumbnail = block_means(gel, size)
     if min(thumbnail.shape) < _SMALLEST_SIDE or not np.isfinite(middle_of(thumbnail)).any():
         return found
-    borders = _borders(thumbnail).repeat(size, 0).repeat(size, 1)
-    return found | (borders[: gel.shape[0], : gel.shape[1]] & np.isfinite(gel))
+    borders = _borders(thumbnail)
+    return found | (repeat_blocks(borders, size, gel.shape) & np.isfinite(gel)) if borders.any() else found
 
 
 def _borders(image: np.ndarray) -> np.ndarray:
+    """Return True on written labels, and beyond each edge that has few spots beyond it or is very dark there."""
     known, filled = np.isfinite(image), fill_missing(image)
     middle = middle_of(image)
     noise = noise_sd(known_sample(middle[:, 2:] - middle[:, :-2])) / np.sqrt(2)
-    low, high = np.quantile(known_sample(middle), [0.05, 0.99])
+    low, high = (quantile(known_sample(middle), share) for share in _SIGNAL_QUANTILES)
     least_step = max(_NOISE_SDS * noise, _SIGNAL_SHARE * (high - low))
-    flat_is_odd = middle_of(known & _is_flat(filled)).mean() < _MOST_FLAT
 
-    shadows = []
-    for turns in range(4):  # each side in turn is at the top
-        steps = _steps(np.rot90(filled, turns), np.rot90(known, turns), least_step, flat_is_odd)
-        while (depths := _longest_edge(steps)) is not None:
-            beyond = np.arange(np.rot90(image, turns).shape[0])[:, None] < depths
-            steps &= ~beyond[: len(steps)]
-            shadow = np.rot90(beyond, -turns)
-            # Where lanes start, the gel before them is clear too; the bed runs along most of a side.
-            if np.mean(depths > 0) >= _SHORTEST_CLEAR_EDGE or np.median(filled[shadow]) > np.median(middle_of(filled)):
-                shadows.append(shadow)
-
-    borders = handwriting(filled, least_step)
-    if shadows:
+    borders = written_labels(filled, least_step)
+    strips = _strips_beyond_edges(filled, known, least_step)
+    if strips:
         spots = _spot_peaks(filled, max(_SPOT_NOISE_SDS * noise, least_step)) & known & ~borders
-        for shadow in shadows:
-            # The rim of a gel is often stained, and is not counted.
-            inner = ndimage.minimum_filter(shadow, 4 * _MARGIN + 1) & known
+        for strip in strips:
+            inner = ~grown(~strip, 2 * _MARGIN) & known  # the rim of a gel is often stained, and is not counted
             is_bare = spots[inner].sum() <= _MOST_SPOTS * middle_of(spots).mean() * inner.sum()
-            if is_bare or np.median(filled[shadow]) > high:
-                borders |= shadow
+            if is_bare or np.median(filled[strip]) > high:
+                borders |= strip
     return borders
 
 
-def _is_flat(image: np.ndarray) -> np.ndarray:
+def _strips_beyond_edges(image: np.ndarray, known: np.ndarray, least_step: float) -> list[np.ndarray]:
+    """Return a mask for each long step along a side, of all that lies between it and that side."""
     reach = _ALONG // 2
-    return windowed_minimum(image, reach, reach) == -windowed_minimum(-image, reach, reach)
+    flat = windowed_minimum(image, reach, reach) == windowed_maximum(image, reach, reach)
+    # The bed is often beyond the scanner's range, and so without noise.
+    may_have_blanks = flat.any() and middle_of(known & flat).mean() < _MOST_FLAT
+    strips = []
+    for turns in range(4):  # each side in turn is at the top
+        turned, turned_known = np.rot90(image, turns), np.rot90(known, turns)
+        steps = _steps(turned, least_step)
+        if may_have_blanks:
+            steps |= _ends_of_blanks(np.rot90(flat, turns)) & turned_known[: len(steps)]
+        steps &= turned_known[np.maximum(np.arange(len(steps)) - _HALF_STEP, 0)]
+        while (depths := _longest_edge(steps)) is not None:
+            beyond = np.arange(len(turned))[:, None] < depths
+            steps &= ~beyond[: len(steps)]
+            strip = np.rot90(beyond, -turns)
+            # Where lanes start, the gel before them is clear too; the bed runs along most of a side.
+            if np.mean(depths > 0) >= _SHORTEST_CLEAR_EDGE or np.median(image[strip]) > np.median(middle_of(image)):
+                strips.append(strip)
+    return strips
 
 
-def _steps(image: np.ndarray, known: np.ndarray, least_step: float, flat_is_odd: bool) -> np.ndarray:
-    """Return True in the top third where the level changes sharply and for good, or where a blank area ends."""
-    rows, padding = len(image) // 3, _DEPTH + _HALF_STEP
-    strip = np.pad(image, ((padding, padding), (0, 0)), "edge")[: rows + 2 * padding]
+def _padded_top(image: np.ndarray) -> np.ndarray:
+    """Return the top third of an image with `_PADDING` rows on either side; those above repeat the first row."""
+    rows = np.arange(-_PADDING, len(image) // 3 + _PADDING)
+    return image[rows.clip(0, len(image) - 1)]
 
-    def below(values: np.ndarray, distance: int) -> np.ndarray:
-        return values[padding + distance : padding + distance + rows]
 
-    smooth = ndimage.uniform_filter1d(strip, _ALONG, axis=1)
-    floor, clear_of_step = windowed_minimum(smooth, _DEPTH // 2, 0), _HALF_STEP + _DEPTH // 2
-    lasting = below(floor, -clear_of_step) - below(floor, clear_of_step)
-    sharp = (below(smooth, -_HALF_STEP) - below(smooth, _HALF_STEP)) * np.sign(lasting)
-    broad = np.abs(below(smooth, -3 * _HALF_STEP) - below(smooth, 3 * _HALF_STEP))
-    steps = (np.minimum(sharp, np.abs(lasting)) > least_step) & (sharp > _SHARPNESS * broad)
-    steps &= np.abs(lasting) > _LASTING * sharp
-    if flat_is_odd:  # the bed is often beyond the scanner's range, and so without noise
-        flat = _is_flat(strip)
-        blank = ndimage.minimum_filter1d(flat, _DEPTH, axis=0) if flat.any() else flat
-        ends = below(blank, -clear_of_step - 1) & ~below(flat, 0) & known[:rows]
-        steps[_THINNEST_BLANK:] |= ends[_THINNEST_BLANK:]
-    return steps & known[np.maximum(np.arange(rows) - _HALF_STEP, 0)]
+def _below(padded_top: np.ndarray, distance: int) -> np.ndarray:
+    """Return, for each pixel of the top third, the value so many rows further down."""
+    return padded_top[_PADDING + distance : len(padded_top) - _PADDING + distance]
+
+
+def _steps(image: np.ndarray, least_step: float) -> np.ndarray:
+    """Return True in the top third where the level changes sharply and for good."""
+    smooth = convolve(_padded_top(image), [1], np.full(_ALONG, 1 / _ALONG))
+    floor = windowed_minimum(smooth, _DEPTH // 2, 0)
+    lasting = _below(floor, -_CLEAR_OF_STEP) - _below(floor, _CLEAR_OF_STEP)
+    sharp = (_below(smooth, -_HALF_STEP) - _below(smooth, _HALF_STEP)) * np.sign(lasting)
+    broad = np.abs(_below(smooth, -3 * _HALF_STEP) - _below(smooth, 3 * _HALF_STEP))
+    lasting = np.abs(lasting)
+    return (np.minimum(sharp, lasting) > least_step) & (sharp > _SHARPNESS * broad) & (lasting > _LASTING * sharp)
+
+
+def _ends_of_blanks(flat: np.ndarray) -> np.ndarray:
+    """Return True in the top third just below a deep area of one value."""
+    flat = _padded_top(flat)
+    blank = ndimage.minimum_filter1d(flat, _DEPTH, axis=0)
+    ends = _below(blank, -_CLEAR_OF_STEP - 1) & ~_below(flat, 0)
+    ends[:_THINNEST_BLANK] = False
+    return ends
 
 
 def _longest_edge(steps: np.ndarray) -> np.ndarray | None:
@@ -121,6 +152,7 @@ def _longest_edge(steps: np.ndarray) -> np.ndarray | None:
     if scores.max() < _SHORTEST_EDGE * columns:
         return None
 
+    # Trace the best line back from its end.
     stop, row = divmod(int(scores.argmax()), rows + 2)
     depths, start = np.zeros(columns, int), stop
     while scores[start, row] > 0:
@@ -136,6 +168,6 @@ def _longest_edge(steps: np.ndarray) -> np.ndarray | None:
 
 def _spot_peaks(image: np.ndarray, least_height: float) -> np.ndarray:
     """Return True at the peaks that stand out both along their row and along their column."""
-    smooth = ndimage.gaussian_filter(image, 1.5)
+    smooth = blur(image, _SPOT_BLUR)
     height = smooth - np.maximum(opening(smooth, 0, _SPOT_REACH), opening(smooth, _SPOT_REACH, 0))
-    return (height > least_height / 2) & (smooth == ndimage.maximum_filter(smooth, 5))
+    return (height > least_height / 2) & (smooth == windowed_maximum(smooth, 2, 2))

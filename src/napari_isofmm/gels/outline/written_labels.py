@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.gels.filters import grown, opening
+from napari_isofmm.gels.filters import EIGHT_NEIGHBOURS, blur, grown, opening
 from napari_isofmm.gels.outline.clear_patches import middle_of
 
 _BLUR = 1.2  # pixels, like all lengths here, of an image of about 600 a side
@@ -20,18 +20,21 @@ _SLANT = np.sin(2 * np.radians(15))  # this is the sine of twice the angle with 
 _SLANTING_PIXELS = 5  # in one character
 _LARGEST_CHARACTER, _GAP = 60, 8
 _FEWEST_CHARACTERS = 3
-_TOUCHING = np.ones((3, 3), bool)
 
 
-def handwriting(image: np.ndarray, least_height: float) -> np.ndarray:
+def written_labels(image: np.ndarray, least_height: float) -> np.ndarray:
     """Return True on a box around each word outside the middle of an `image` that has no missing pixels."""
-    smooth = ndimage.gaussian_filter(image, _BLUR)
-    thin = smooth - opening(smooth, _PEN_REACH, _PEN_REACH)
-    ink = (thin > least_height) & (thin > _THIN * (smooth - opening(smooth, _SPOT_REACH, _SPOT_REACH)))
+    smooth, found = blur(image, _BLUR), np.zeros(image.shape, bool)
+    thin_part = smooth - opening(smooth, _PEN_REACH, _PEN_REACH)
+    whole_height = smooth - opening(smooth, _SPOT_REACH, _SPOT_REACH)
+    ink = (thin_part > least_height) & (thin_part > _THIN * whole_height)
     middle_of(ink)[:] = False
-    strokes, count = ndimage.label(ink, _TOUCHING)
-    is_character = np.bincount(strokes[ink & _slanting_ridges(smooth)], minlength=count + 1) >= _SLANTING_PIXELS
-    found = np.zeros(image.shape, bool)
+    rows, columns = np.divmod(np.flatnonzero(ink), ink.shape[1])
+    is_slanting = _on_slanting_ridge(smooth, rows, columns)
+    if is_slanting.sum() < _FEWEST_CHARACTERS * _SLANTING_PIXELS:
+        return found
+    strokes, count = ndimage.label(ink, EIGHT_NEIGHBOURS)
+    is_character = np.bincount(strokes[rows, columns][is_slanting], minlength=count + 1) >= _SLANTING_PIXELS
     if is_character.sum() < _FEWEST_CHARACTERS:
         return found
     for label, box in enumerate(ndimage.find_objects(strokes), 1):
@@ -46,11 +49,18 @@ def handwriting(image: np.ndarray, least_height: float) -> np.ndarray:
     return found
 
 
-def _slanting_ridges(smooth: np.ndarray) -> np.ndarray:
-    """Return True on the crests of ridges that follow neither the rows nor the columns."""
-    down, across = np.gradient(smooth)
-    (yy, xy), xx = np.gradient(down), np.gradient(across, axis=1)
-    mean, spread = -(yy + xx) / 2, np.hypot((yy - xx) / 2, xy)
-    is_ridge = np.abs(mean - spread) < _STRAIGHT * (mean + spread)
-    is_crest = np.hypot(down, across) < _CREST * (mean + spread)
-    return is_ridge & is_crest & (np.abs(xy) > _SLANT * spread)
+def _on_slanting_ridge(smooth: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return whether each pixel is on the crest of a ridge that follows neither the rows nor the columns."""
+    padded = np.pad(smooth, 2, "reflect", reflect_type="odd")  # a slope goes on beyond the edge
+
+    def at(down: int, across: int) -> np.ndarray:
+        return padded[rows + 2 + down, columns + 2 + across]
+
+    slope = np.hypot(at(1, 0) - at(-1, 0), at(0, 1) - at(0, -1)) / 2
+    yy, xx = (at(2, 0) + at(-2, 0) - 2 * at(0, 0)) / 4, (at(0, 2) + at(0, -2) - 2 * at(0, 0)) / 4
+    xy = (at(1, 1) + at(-1, -1) - at(1, -1) - at(-1, 1)) / 4
+    # The principal curvatures, positive where the image bulges.
+    mean, half_difference = -(yy + xx) / 2, np.hypot((yy - xx) / 2, xy)
+    along, across = mean - half_difference, mean + half_difference
+    is_ridge, is_crest = np.abs(along) < _STRAIGHT * across, slope < _CREST * across
+    return is_ridge & is_crest & (np.abs(xy) > _SLANT * half_difference)
