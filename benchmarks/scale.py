@@ -21,7 +21,7 @@ from benchmarks.common import FULL_SIZE, peak_memory, print_table, unit_w
 from napari_isofmm import simulate
 from napari_isofmm.analysis.analysis import begin
 from napari_isofmm.analysis.budget import estimate
-from napari_isofmm.analysis.steps import STEPS
+from napari_isofmm.analysis.steps.order import STEPS
 
 # Gels, their shape, and how much finer than usual they are scanned.
 STUDIES = {

@@ -9,8 +9,9 @@ from pandas.testing import assert_frame_equal
 
 import napari_isofmm as iso
 from napari_isofmm import stacks
-from napari_isofmm.analysis import budget, work
+from napari_isofmm.analysis import budget
 from napari_isofmm.analysis.analysis import begin
+from napari_isofmm.analysis.steps.order import STEPS
 
 
 @pytest.fixture(scope="module")
@@ -26,8 +27,8 @@ def expected(study):
 @pytest.fixture
 def steps_run(monkeypatch):
     ran = []
-    for name, function in work.WORK.items():
-        monkeypatch.setitem(work.WORK, name, lambda *args, n=name, f=function: ran.append(n) or f(*args))
+    for name, step in STEPS.items():
+        monkeypatch.setattr(step, "work", lambda *args, n=name, f=step.work: ran.append(n) or f(*args))
     return ran
 
 
@@ -39,7 +40,7 @@ def interrupted(study, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setitem(work.WORK, "contrast", stop)
+        patch.setattr(STEPS["contrast"], "work", stop)
         iso.analyze(study, checkpoints=tmp_path / "kept")
     return tmp_path / "kept"
 
@@ -54,7 +55,7 @@ def assert_same(first, second):
 def test_an_interrupted_run_resumes_and_leaves_nothing(study, expected, interrupted, steps_run):
     assert sum(path.stat().st_size for path in interrupted.iterdir()) < 5 * study.images.nbytes
     resumed = iso.analyze(study, checkpoints=interrupted)
-    assert steps_run == ["load", "spots", "contrast", "results"]
+    assert steps_run == [name for name, step in STEPS.items() if not step.is_checkpointed]
     assert_same(resumed, expected)
     assert resumed.model.study is resumed.prepared
     assert resumed.notes == expected.notes
@@ -75,7 +76,7 @@ def test_changed_inputs_are_noticed(study, interrupted, steps_run, what):
     else:
         samples["group"] = samples["group"].to_numpy()[::-1]
     iso.analyze(replace(study, images=images, samples=samples), checkpoints=interrupted)
-    assert steps_run == list(work.WORK)
+    assert steps_run == list(STEPS)
 
 
 def test_a_damaged_checkpoint_is_recomputed_and_other_files_stay(study, expected, interrupted, steps_run):
@@ -122,7 +123,7 @@ def test_large_stacks_stay_on_disk_within_the_estimate(study, expected, tmp_path
     monkeypatch.setattr(stacks.DiskStack, "__init__", counted)
     monkeypatch.setattr(stacks.DiskStack, "__array__", read_whole)
     analysis = iso.analyze(on_disk)
-    assert peak[0] <= 1.1 * budget.estimate(begin(on_disk, analysis.settings), list(work.WORK)).disk
+    assert peak[0] <= 1.1 * budget.estimate(begin(on_disk, analysis.settings), list(STEPS)).disk
     iso.export(analysis, tmp_path)
     reopened = iso.open_analysis(tmp_path / "analysis.isofmm")
     for each in (analysis, reopened):

@@ -62,6 +62,20 @@ def test_format_1_keeps_its_methods_through_updates_and_saving(released, tmp_pat
     assert iso.open_analysis(tmp_path / "again.isofmm").settings == cropped.settings
 
 
+def test_the_notes_of_format_1_are_kept_and_go_with_their_steps(released):
+    with zipfile.ZipFile(HERE / f"format1-{released.settings.method}.isofmm") as archive:
+        objects = json.loads(archive.read("analysis.json"))["content"]["objects"]
+    holders = [each["fields"] for each in objects if each["type"] in ("study", "model", "analysis")]
+    stored = {text for fields in holders for text in fields.get("notes") or fields.get("result_notes") or ()}
+    assert stored and set(released.notes) == stored
+    assert set(released.update(fdr=0.05).notes) == stored
+    assert not any("No contrast" in note for note in released.update(contrast="control - treated").notes)
+
+
+def test_a_finished_analysis_of_format_1_needs_none_of_the_steps_added_since(released):
+    assert advance(released) is released
+
+
 def test_format_1_computed_again_gives_what_it_stored(released):
     again = iso.analyze(released.loaded, settings=released.settings)
     np.testing.assert_allclose(again.prepared.images, released.prepared.images, atol=1e-3)

@@ -7,12 +7,11 @@ import tifffile
 from pandas.testing import assert_frame_equal
 
 import napari_isofmm as iso
-from napari_isofmm.analysis import plan, work
+from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import begin
-from napari_isofmm.analysis.pipeline import advance
+from napari_isofmm.analysis.pipeline import advance, revise
 from napari_isofmm.analysis.settings import NAMES
-from napari_isofmm.analysis.state import revise
-from napari_isofmm.analysis.steps import STEPS
+from napari_isofmm.analysis.steps.order import STEPS
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +22,8 @@ def analysis(simulation):
 @pytest.fixture
 def steps_run(monkeypatch):
     ran = []
-    for name, function in work.WORK.items():
-        monkeypatch.setitem(work.WORK, name, lambda *args, n=name, f=function: ran.append(n) or f(*args))
+    for name, step in STEPS.items():
+        monkeypatch.setattr(step, "work", lambda *args, n=name, f=step.work: ran.append(n) or f(*args))
     return ran
 
 
@@ -62,15 +61,15 @@ def test_every_setting_belongs_to_one_step():
     [
         ({"fdr": 0.01}, "results"),
         ({"pick_gel": "gel03"}, ""),
-        ({"contrast": "control - treated"}, "contrast results"),
-        ({"points": [[36, 70], [100, 30]]}, "spots results"),
-        ({"model": "group"}, "model contrast results"),
-        ({"rows": (10, 120), "leave_out": ["gel02"]}, "prepare detect spots model contrast results"),
+        ({"contrast": "control - treated"}, "contrast, spot tests, results"),
+        ({"points": [[36, 70], [100, 30]]}, "spots, spot tests, results"),
+        ({"model": "group"}, "model, contrast, spot tests, results"),
+        ({"rows": (10, 120), "leave_out": ["gel02"]}, ", ".join(list(STEPS)[2:])),
     ],
 )
 def test_update_reruns_only_what_is_stale_and_equals_a_fresh_run(simulation, analysis, steps_run, change, expected):
     updated = analysis.update(**change)
-    assert steps_run == expected.split()
+    assert ", ".join(steps_run) == expected
     fresh = iso.analyze(simulation.study, **change)
     assert_frame_equal(updated.regions.table, fresh.regions.table)
     assert_frame_equal(updated.spots.table, fresh.spots.table)

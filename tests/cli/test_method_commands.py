@@ -6,7 +6,7 @@ import tifffile
 import napari_isofmm as iso
 from benchmarks.false_alarms import simulated_curves
 from napari_isofmm.cli import main
-from napari_isofmm.report.method_results import FILES
+from napari_isofmm.report.other_analyses import FILES
 from napari_isofmm.simulate import CONTRAST, MODEL
 
 

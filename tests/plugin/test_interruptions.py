@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from napari_isofmm.analysis import work
+from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.errors import Cancelled
 from napari_isofmm.plugin.dock.menus import open_workbench
 from tests.plugin.user import pause, press, settle, states, wait_until
@@ -31,8 +31,8 @@ class Gate:
 
 @pytest.fixture
 def gate(monkeypatch):
-    gate = Gate(work.WORK["model"])
-    monkeypatch.setitem(work.WORK, "model", gate)
+    gate = Gate(STEPS["model"].work)
+    monkeypatch.setattr(STEPS["model"], "work", gate)
     yield gate
     gate.opened.set()
 
@@ -87,7 +87,7 @@ def test_layers_may_be_renamed_and_deleted_at_any_time(panel, viewer, sheet, gat
 
 
 def test_a_fault_of_ours_is_reported_and_leaves_the_dock_usable(panel, sheet, monkeypatch, capsys):
-    monkeypatch.setitem(work.WORK, "align", lambda *_: 1 / 0)
+    monkeypatch.setattr(STEPS["align"], "work", lambda *_: 1 / 0)
     panel.load.open(sheet)
     settle(panel)
     press(panel, panel.run_all_button)

@@ -17,8 +17,8 @@ from napari_isofmm.report import export as exporting
 from napari_isofmm.report.concerns import instruction
 from napari_isofmm.report.figures import region_figures
 from napari_isofmm.report.flaws import flaw_table
-from napari_isofmm.report.method_results import run_method
 from napari_isofmm.report.methods_paragraph import methods
+from napari_isofmm.report.other_analyses import run_method
 from napari_isofmm.report.tables import result_tables
 from tests.report.test_export import Page
 from tests.troubled import MARKUP, with_concerns, with_flaws

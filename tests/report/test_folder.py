@@ -15,7 +15,7 @@ import napari_isofmm as iso
 from napari_isofmm.report import export as exporting
 from napari_isofmm.report.folder import SET_ASIDE, Delivery, Reason, output_folder, to_set_aside
 from napari_isofmm.report.manifest import MANIFEST, Origin, origin_of
-from napari_isofmm.report.method_results import run_method
+from napari_isofmm.report.other_analyses import run_method
 
 pytestmark = pytest.mark.filterwarnings("error::napari_isofmm.errors.IsofmmWarning")
 

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from napari_isofmm.analysis.pipeline import advance
+from napari_isofmm.analysis.pipeline import advance, revise
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import AnalysisState, revise
+from napari_isofmm.analysis.state import AnalysisState
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.analysis.storage.saved import read_analysis, save_analysis
 from napari_isofmm.errors import InputError, listing
@@ -53,6 +53,10 @@ class Analysis(AnalysisState):
         The regions that a bias of focus or exposure can explain, each with its `reason`. They are not in `regions`.
     raised
         The `concerns`, with their remedies.
+    noted
+        The `notes`, each with the step that made it.
+    saturated, tested
+        True where any scan is clipped; and the spot tests before the limits are applied.
     """
 
     def __repr__(self) -> str:

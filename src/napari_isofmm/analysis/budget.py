@@ -10,23 +10,24 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from napari_isofmm import stacks
 from napari_isofmm.analysis import plan
-from napari_isofmm.analysis.settings import THOROUGH
+from napari_isofmm.analysis.settings import THOROUGH, Settings
 from napari_isofmm.analysis.state import AnalysisState, ready
+from napari_isofmm.analysis.steps.order import STEPS
+from napari_isofmm.analysis.steps.step import Job
 from napari_isofmm.blocks import thread_count
 from napari_isofmm.errors import InputError, size_text
+from napari_isofmm.inference.methods import METHODS
 from napari_isofmm.io import formats
 from napari_isofmm.io.images.reading import read_image
 from napari_isofmm.io.sheets.samples import list_samples
 
-# Bytes per pixel of one image, set a little above measured peaks. benchmarks/scale.py prints both.
-_PER_THREAD, _PER_PARAMETER, _PER_RESULT, _PER_SAMPLED_PARAMETER, _PER_SAMPLED_RESULT = 20, 24, 75, 70, 130
+_PER_THREAD = 20  # bytes per pixel of one image
 _BLOCKS = 400e6  # bytes that do not depend on the study
-_PER_IMAGE, _PER_PAIR_OF_IMAGES = 150e3, 40  # bytes, for blocks of pixels and for the design's matrices
-_FEWEST_PARAMETERS = 3
 _CLEANED_AND_PREPARED = 2.25  # stacks, with the flaws at one byte a pixel
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -43,42 +44,40 @@ class Needs:
 
 def estimate(analysis: AnalysisState, steps: Collection[str]) -> Needs:
     """Estimate what `steps` need. Before loading, the first scan stands for all."""
-    settings, loaded = analysis.settings, analysis.loaded
+    loaded = analysis.loaded
     count, shape = (len(loaded), loaded.shape) if loaded else _size_from_first_scan(analysis)
-    itemsize = loaded.images.dtype.itemsize if loaded else 4
-    is_gel = loaded is None or plan.raw_kind(analysis) == "gel"
-    spans = (settings.rows, settings.columns) if len(shape) == 2 else (None,) * len(shape)
-    whole = math.prod(shape)
-    pixels = math.prod(len(range(side)[slice(*span or (None,))]) for side, span in zip(shape, spans, strict=True))
-    sizes = [whole] * ((loaded is None) + ("align" in steps and is_gel and settings.align))
-    sizes += [pixels] * ("prepare" in steps) * (is_gel + bool(settings.leave_out) + (pixels < whole))
-    sizes += [pixels] * ("model" in steps) * (2 if settings.method == "mcmc" else 3)
-    if "prepare" in steps and is_gel and settings.preparation == THOROUGH:
-        # Cleaning's three working stacks are gone before the fit makes its own.
-        sizes += [pixels, pixels // itemsize] + [pixels] * (0 if "model" in steps else 3)
-    sizes = [count * size * itemsize for size in sizes]
-    memory = _BLOCKS + sum(size for size in sizes if size <= stacks.LARGEST_IN_MEMORY)
-    memory += _PER_THREAD * thread_count() * (whole if "align" in steps else pixels)
-    if "model" in steps:
-        design = plan.planned_design(analysis) if loaded else None
-        parameters = len(design.names) + len(design.components) if design else _FEWEST_PARAMETERS
-        memory += pixels * (_PER_RESULT + _PER_PARAMETER * parameters)
-        memory += count * (_PER_IMAGE + _PER_PAIR_OF_IMAGES * count)
-        if settings.method == "mcmc":
-            # How many coefficients an energy keeps is not known yet.
-            sampled = 0 if settings.energy else min(settings.coefficients or pixels, pixels)
-            memory += pixels * _PER_SAMPLED_RESULT + sampled * _PER_SAMPLED_PARAMETER * parameters
-    return Needs(count, shape, memory, sum(size for size in sizes if size > stacks.LARGEST_IN_MEMORY))
+    job = Job(
+        count,
+        scan_pixels=math.prod(shape),
+        pixels=_cropped_pixels(shape, analysis.settings),
+        bytes_per_pixel=loaded.images.dtype.itemsize if loaded else np.dtype(np.float32).itemsize,
+        is_gel=loaded is None or plan.raw_kind(analysis) == "gel",
+        steps=steps,
+    )
+    costs = [STEPS[name].cost(analysis, job) for name in steps]
+    sizes = [size for cost in costs for size in cost.stacks]
+    on_disk = sum(size for size in sizes if size > stacks.LARGEST_IN_MEMORY)
+    for_threads = _PER_THREAD * thread_count() * (job.scan_pixels if "align" in steps else job.pixels)
+    memory = _BLOCKS + sum(sizes) - on_disk + for_threads + sum(cost.memory for cost in costs)
+    return Needs(count, shape, memory, on_disk)
+
+
+def _cropped_pixels(shape: tuple[int, ...], settings: Settings) -> int:
+    if len(shape) != 2:
+        return math.prod(shape)
+    spans = [slice(*span) if span else slice(None) for span in (settings.rows, settings.columns)]
+    return math.prod(len(range(side)[span]) for side, span in zip(shape, spans, strict=True))
 
 
 def check_room(analysis: AnalysisState, steps: Collection[str]) -> None:
     """Refuse `steps` if this machine's memory or temporary folder cannot hold them."""
-    if not {"align", "prepare", "model"}.intersection(steps):
+    if all(STEPS[name].is_quick or name == "load" for name in steps):
         return
     needs, folder = estimate(analysis, steps), Path(tempfile.gettempdir())
     job = f"These {needs.count:,} images of {size_text(needs.shape)} need about"
     if needs.memory > (memory := usable_memory()):
-        compress = ", compress with coefficients= (--coefficients)" * (analysis.settings.method == "mcmc")
+        grows_with_coefficients = METHODS[analysis.settings.method].extra_memory(0, coefficients=1, parameters=1) > 0
+        compress = ", compress with coefficients= (--coefficients)" if grows_with_coefficients else ""
         raise InputError(
             f"{job} {gigabytes(needs.memory)} of memory, and this machine can give {gigabytes(memory)}. Crop them "
             f"(--rows, --columns), use fewer threads (--threads){compress}, or use a machine with more memory."

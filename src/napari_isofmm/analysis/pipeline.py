@@ -1,22 +1,30 @@
-"""Run the steps in order."""
+"""Run the steps in order, and drop what a change of settings makes stale."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
+
+import pandas as pd
 
 from napari_isofmm.analysis.budget import check_room
-from napari_isofmm.analysis.plan import check_ahead
-from napari_isofmm.analysis.state import State
-from napari_isofmm.analysis.steps import leading_to
+from napari_isofmm.analysis.concerns.concern import with_concerns
+from napari_isofmm.analysis.settings import Settings
+from napari_isofmm.analysis.state import AnalysisState, Note, State
+from napari_isofmm.analysis.steps.order import STEPS, leading_to, stale_steps, still_needed, with_followers
+from napari_isofmm.analysis.steps.step import Step
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
-from napari_isofmm.analysis.work import WORK
+from napari_isofmm.errors import listing
+from napari_isofmm.gels.intensity.dige import physical_gels
 from napari_isofmm.progress import Progress
+
+LAST_STEP = list(STEPS)[-1]
 
 
 def advance(
     analysis: State,
-    until: str = "results",
+    until: str = LAST_STEP,
     *,
     progress: Progress | None = None,
     on_step: Callable[[str, State], object] | None = None,
@@ -25,23 +33,87 @@ def advance(
     """Run whichever steps `until` still needs, and call `on_step` with each one's name and result."""
     progress = progress or Progress()
 
-    def run(step: str, analysis: State) -> State:
+    def run(name: str, analysis: State) -> State:
         progress.check()
-        restored = checkpoints and checkpoints.restore(step, analysis, progress)
-        analysis = replace(analysis, done=(*analysis.done, step), **(restored or WORK[step](analysis, progress)))
-        if checkpoints and not restored:
-            checkpoints.keep(step, analysis, progress)
+        analysis = _run_step(STEPS[name], analysis, progress, checkpoints)
         if on_step is not None:
-            on_step(step, analysis)
+            on_step(name, analysis)
         return analysis
 
     if "load" not in analysis.done:
         if analysis.loaded is None:
             check_room(analysis, leading_to(until))
         analysis = run("load", analysis)
-    steps = [step for step in leading_to(until) if step not in analysis.done]
+    steps = still_needed(until, analysis.done)
     check_ahead(analysis, steps)
     check_room(analysis, steps)
-    for step in steps:
-        analysis = run(step, analysis)
+    for name in steps:
+        analysis = run(name, analysis)
     return analysis
+
+
+def check_ahead(analysis: AnalysisState, steps: Iterable[str]) -> None:
+    """Raise now what the coming `steps` of a loaded analysis would raise later."""
+    for name in steps:
+        STEPS[name].check(analysis)
+
+
+def revise(analysis: State, settings: Settings) -> State:
+    """Return `analysis` under new settings, without the results that they make stale. Nothing is computed."""
+    stale = stale_steps(analysis.settings, settings)
+    if regroups_dyes(analysis, settings):
+        stale = with_followers([*stale, "align"])
+    cleared: dict[str, Any] = {output: None for step in stale for output in STEPS[step].outputs}
+    if analysis.source is None:  # arrays cannot be read again
+        cleared.pop("loaded", None)
+    if analysis.raised is not None:
+        cleared["raised"] = tuple(concern for concern in analysis.raised if concern.step not in stale)
+    return replace(
+        analysis,
+        settings=settings,
+        done=tuple(step for step in analysis.done if step not in stale),
+        noted=tuple(note for note in analysis.noted if note.step not in stale),
+        **cleared,
+    )
+
+
+def regroups_dyes(analysis: AnalysisState, settings: Settings) -> bool:
+    """Return whether edits of the sheet change which scans are dyes of one gel, and so which must share a warp."""
+    loaded, aligned, before = analysis.loaded, analysis.aligned, analysis.settings.samples
+    if loaded is None or aligned is None or aligned.alignment is loaded.alignment or settings.samples == before:
+        return False
+    try:
+        sheets = [pd.DataFrame(dict(edits)) if edits else loaded.samples for edits in (before, settings.samples)]
+        old, new = map(physical_gels, sheets)
+    except ValueError:  # half filled in: aligning will say where
+        return True
+    return list(map(list, old)) != list(map(list, new))
+
+
+def _run_step(step: Step, analysis: State, progress: Progress, checkpoints: Checkpoints | None) -> State:
+    made = None if checkpoints is None else checkpoints.restore(step, analysis, progress)
+    if made is None:
+        made = step.work(analysis, progress)
+        if checkpoints is not None:
+            checkpoints.keep(step, made, analysis, progress)
+    analysis = replace(analysis, done=(*analysis.done, step.name), **made.outputs)
+    analysis = _with_notes(analysis, step, made.notes)
+    if step.name == LAST_STEP:
+        analysis = _with_notes(analysis, step, _ignored_settings_notes(analysis))
+    found = step.concerns(analysis, progress)
+    if found is None:
+        return analysis
+    own = [replace(concern, step=step.name) for concern in found]
+    return replace(analysis, raised=with_concerns(analysis.raised or (), own))
+
+
+def _with_notes(analysis: State, step: Step, texts: Iterable[str]) -> State:
+    """Add a step's notes. A study repeats the notes of the one that it was made from, and those are not added."""
+    new = [Note(step.name, text) for text in dict.fromkeys(texts) if text not in analysis.notes]
+    return replace(analysis, noted=(*analysis.noted, *new))
+
+
+def _ignored_settings_notes(analysis: AnalysisState) -> list[str]:
+    changed = analysis.settings.to_dict()
+    ignored = [name for step in STEPS.values() for name in step.ignored_settings(analysis) if name in changed]
+    return [f"These settings do not apply to this analysis, and had no effect: {listing(ignored)}."] if ignored else []

@@ -2,64 +2,25 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis.concerns.sheet.terms import possible_designs
-from napari_isofmm.analysis.markers import check_markers
 from napari_isofmm.analysis.state import AnalysisState, ready
-from napari_isofmm.errors import InputError, check_choice, listing
+from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design.columns import likely_group
 from napari_isofmm.fmm.design.formula import quote
 from napari_isofmm.fmm.design.matrices import Design, build_design, find_column, suggest_formula
-from napari_isofmm.fmm.sampler.sampling import Schedule
 from napari_isofmm.gels.cleaning.record import Runs
-from napari_isofmm.gels.cropping import crop
 from napari_isofmm.gels.intensity.dige import find_standard, gels_lacking_standard, is_dige, physical_gels
-from napari_isofmm.gels.intensity.preprocessing import preprocess
-from napari_isofmm.spectra.preprocessing import preprocess_spectra
-from napari_isofmm.spots.pinnacle import pinnacle
-from napari_isofmm.study import Study, image_names
+from napari_isofmm.study import image_names
 
 
-def check_ahead(analysis: AnalysisState, steps: list[str]) -> None:
-    """Raise now what the coming `steps` of a loaded analysis would raise later."""
-    settings, loaded = analysis.settings, ready(analysis.loaded)
-    if "prepare" in steps:
-        planned_samples(analysis)
-        of_kept_gels(analysis, {**settings.painted, **settings.restored})
-        _check_options("gel_options", settings.gel_options, preprocess, "background", "normalisation")
-        _check_options("spectrum_options", settings.spectrum_options, preprocess_spectra)
-        if len(loaded.shape) != 2 and (settings.rows or settings.columns or settings.exclude):
-            raise InputError("Only 2-D images can be cropped. Use an m/z range for spectra, or a mask for volumes.")
-        if settings.rows or settings.columns or settings.exclude:  # tried on one blank image
-            blank = Study(np.zeros((1, *loaded.shape), np.float32), pd.DataFrame(index=[0]), origin=loaded.origin)
-            crop(blank, rows=settings.rows, columns=settings.columns, exclude=settings.exclude)
-    if "detect" in steps:
-        _check_options("spot_options", settings.spot_options, pinnacle, "points")
-    if "model" in steps and settings.method == "mcmc":
-        Schedule(burn_in=settings.burn_in, draws=settings.draws, thin=settings.thin, seed=settings.seed)
-    if "contrast" in steps:
-        _check_contrast(analysis)
-    elif "model" in steps:
-        planned_design(analysis)
-    if "results" in steps:
-        check_markers(settings)
-        if settings.pick_gel is not None:
-            loaded.index_of(settings.pick_gel)
-        if settings.delta is None and not is_log2(analysis):
-            raise InputError(
-                "A fold change needs log2 values, and these are not known to be. Give the smallest difference that "
-                "matters as delta (--delta), or say that the values are log2 already with log2=True (--log2)."
-            )
-
-
-def _check_contrast(analysis: AnalysisState) -> None:
+def check_contrast(analysis: AnalysisState) -> None:
+    """Refuse a model that cannot be fitted to the sheet, or a contrast that cannot be made in it."""
     design = planned_design(analysis) if analysis.model is None else analysis.model.design
     contrast = planned_contrast(analysis, design)
     try:
@@ -211,18 +172,15 @@ def planned_contrast(analysis: AnalysisState, design: Design) -> str | tuple[flo
     return suggested[0]
 
 
+def asked_formula(analysis: AnalysisState) -> str:
+    """Return the model without any batch that joined it by itself, so that a repeat decides and reports that anew."""
+    design = planned_design(analysis) if analysis.settings.allow_for_batches else ready(analysis.model).design
+    return design.formula
+
+
 def _take(samples: pd.DataFrame, positions: np.ndarray) -> pd.DataFrame:
     """Select rows, with the spreadsheet row numbers that messages quote."""
     chosen = samples.iloc[positions].reset_index(drop=True)
     if len(samples.attrs.get("rows", ())) == len(samples):
         chosen.attrs = {**samples.attrs, "rows": tuple(samples.attrs["rows"][index] for index in positions)}
     return chosen
-
-
-def _check_options(setting: str, options: Mapping[str, Any], function: Callable[..., Any], *taken: str) -> None:
-    parameters = inspect.signature(function).parameters.values()
-    valid = [
-        each.name for each in parameters if each.kind is each.KEYWORD_ONLY and each.name not in (*taken, "progress")
-    ]
-    for name in options:
-        check_choice(f"key of {setting} called", name, valid)

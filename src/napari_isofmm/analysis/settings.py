@@ -1,17 +1,19 @@
-"""The settings that script, dock and command line share."""
+"""The settings that script, dock and command line share. Each is declared here once, and read by one step."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from napari_isofmm.errors import InputError, check_choice
+from napari_isofmm.analysis import setting_kinds as kinds
+from napari_isofmm.analysis.setting_kinds import Control, Declaration, Flag, setting
+from napari_isofmm.errors import check_choice
 from napari_isofmm.gels.cleaning.record import Runs
 from napari_isofmm.gels.intensity.preprocessing import (
     BACKGROUNDS,
@@ -20,20 +22,44 @@ from napari_isofmm.gels.intensity.preprocessing import (
     NORMALISATIONS,
 )
 from napari_isofmm.inference.contrast import FDR, FOLD_CHANGE
-from napari_isofmm.inference.fitting import METHODS
 from napari_isofmm.inference.mcmc.posterior import BURN_IN, DRAWS, THIN
+from napari_isofmm.inference.methods import DEFAULT_METHOD, METHODS, check_compression
 from napari_isofmm.io.images.density import check_density
-from napari_isofmm.io.images.polarity import AUTO
+from napari_isofmm.io.images.polarity import AUTO, POLARITIES
+from napari_isofmm.study import KINDS
 from napari_isofmm.transforms.choice import TRANSFORMS
 from napari_isofmm.transforms.wavelet import Wavelet
 
-DIGE_MODES = ("auto", "ratio", "paired", "off")
 THOROUGH, BASIC, PUBLISHED = PREPARATIONS = ("thorough", "basic", "published")
-# These choose between methods. Whatever records an analysis states them even at their defaults, which may change.
-METHOD_SETTINGS = ("preparation", "allow_for_batches", "density")
+
+# The groups of flags.
+COMPARING, LOADING, PREPARING = "what to compare", "loading", "alignment and preparation"
+FLAGGING, FITTING = "what to flag", "the fit"
 
 Pairs = tuple[tuple[float, float], ...]
 Markers = tuple[tuple[float, ...], ...]
+
+
+def _choice(noun: str, names: tuple[str, ...], *, takes_objects: bool = False, **labels: str) -> kinds.Choice:
+    return kinds.Choice(noun, {name: labels.get(name, name.capitalize()) for name in names}, takes_objects)
+
+
+_DIGE = kinds.Choice(
+    "DIGE mode",
+    {"auto": "Judge from the sheet", "ratio": "Ratios to the standard", "paired": "Paired dyes", "off": "Not DIGE"},
+)
+_METHOD = kinds.Choice("method", {name: method.label for name, method in METHODS.items()})
+_TRANSFORM = _choice(
+    "transform",
+    TRANSFORMS,
+    takes_objects=True,
+    rectangular="Rectangular wavelet",
+    pca="Principal components",
+    identity="None",
+)
+_POSITIVE = kinds.Number(lambda value: value > 0, "above 0")
+_TWO_WHOLE_NUMBERS = {"type": int, "nargs": 2}
+_MARKER = {"type": float, "nargs": 2, "action": "append"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,73 +112,228 @@ class Settings:
         A third number is the marker's other coordinate, which only says where the workbench draws it.
     pick_gel
         The gel that will be cut. By default the reference.
+
+    Raises
+    ------
+    InputError
+        If a value is of the wrong kind. What depends on the study is checked once that is loaded, before any slow step.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> iso.Settings(fold_change=2).update(fdr=0.05)
+    Settings(fold_change=2, fdr=0.05)
     """
 
-    folder: str | None = None
-    polarity: str = AUTO
-    density: bool | str = AUTO
-    kind: str | None = None
-    mask: str | None = None
-    array: str | None = None
-    bins: tuple[int, int] | None = None
+    folder: str | None = setting(
+        None, kinds.Text(), Flag(LOADING, "FOLDER", "where the files are, if not beside the sheet")
+    )
+    polarity: str = setting(
+        AUTO, kinds.Kind(), Flag(LOADING, "NAME", "how the scans look", parsing={"choices": POLARITIES})
+    )
+    density: bool | str = setting(
+        AUTO,
+        kinds.Checked(check_density),
+        Flag(
+            PREPARING,
+            "ANSWER",
+            "convert scans of light through Coomassie or silver to optical density: yes (or the flag alone), no, auto",
+            parsing={"nargs": "?", "const": True},
+        ),
+        chooses_method=True,
+    )
+    kind: str | None = setting(
+        None, kinds.Kind(), Flag(LOADING, "NAME", "what the files hold, if it is misjudged", parsing={"choices": KINDS})
+    )
+    mask: str | None = setting(
+        None, kinds.Text(), Flag(LOADING, "FILE", "an image that is not 0 where pixels are analysed")
+    )
+    array: str | None = setting(
+        None, kinds.Kind(), Flag(LOADING, "NAME", "which array to take from an .npz file that holds several")
+    )
+    bins: tuple[int, int] | None = setting(
+        None,
+        kinds.Kind(),
+        Flag(LOADING, ("TIMES", "MZ"), "the size of the image that an LC-MS run becomes", parsing=_TWO_WHOLE_NUMBERS),
+    )
 
-    align: bool = True
-    reference: str | None = None
-    landmarks: Mapping[str, tuple[Pairs, ...]] = field(default_factory=dict)
+    align: bool = setting(True, kinds.Switch(), Flag(PREPARING, None, "the gels are aligned already", "--no-align"))
+    reference: str | None = setting(
+        None, kinds.Text(), Flag(PREPARING, "GEL", "align to this gel, not to the one that best matches the rest")
+    )
+    landmarks: Mapping[str, tuple[Pairs, ...]] = setting({}, kinds.Dictionary())
 
-    samples: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
-    leave_out: tuple[str, ...] = ()
-    rows: tuple[int, int] | None = None
-    columns: tuple[int, int] | None = None
-    exclude: tuple[Pairs, ...] = ()
-    preparation: str = THOROUGH
-    painted: Mapping[str, Runs] = field(default_factory=dict)
-    restored: Mapping[str, Runs] = field(default_factory=dict)
-    log2: bool = False
-    background: str = DEFAULT_BACKGROUND
-    normalisation: str = DEFAULT_NORMALISATION
-    dige: str = DIGE_MODES[0]
-    standard: str | None = None
-    gel_options: Mapping[str, Any] = field(default_factory=dict)
-    spectrum_options: Mapping[str, Any] = field(default_factory=dict)
+    samples: Mapping[str, tuple[Any, ...]] = setting({}, kinds.Dictionary())
+    leave_out: tuple[str, ...] = setting(
+        (),
+        kinds.names("the images'"),
+        Flag(PREPARING, "GEL", "leave this image out; may be repeated", parsing={"action": "append"}),
+    )
+    rows: tuple[int, int] | None = setting(
+        None,
+        kinds.Span(),
+        Flag(PREPARING, ("START", "STOP"), "crop to these rows of the reference gel", parsing=_TWO_WHOLE_NUMBERS),
+    )
+    columns: tuple[int, int] | None = setting(
+        None, kinds.Span(), Flag(PREPARING, ("START", "STOP"), "crop to these columns", parsing=_TWO_WHOLE_NUMBERS)
+    )
+    exclude: tuple[Pairs, ...] = setting((), kinds.Kind())
+    preparation: str = setting(
+        THOROUGH,
+        _choice("preparation", PREPARATIONS),
+        Flag(PREPARING, "NAME", "how much is done to gels"),
+        chooses_method=True,
+    )
+    painted: Mapping[str, Runs] = setting({}, kinds.PixelRuns())
+    restored: Mapping[str, Runs] = setting({}, kinds.PixelRuns())
+    log2: bool = setting(
+        False, kinds.Switch(), Flag(PREPARING, None, "the values are log2 already: fit them as they are")
+    )
+    background: str = setting(
+        DEFAULT_BACKGROUND, _choice("background", BACKGROUNDS), Flag(PREPARING, "NAME", "of gels")
+    )
+    normalisation: str = setting(
+        DEFAULT_NORMALISATION, _choice("normalisation", NORMALISATIONS), Flag(PREPARING, "NAME", "of gels")
+    )
+    dige: str = setting(
+        AUTO,
+        _DIGE,
+        Flag(PREPARING, "MODE", "for sheets with 'gel' and 'dye' columns"),
+        Control("DIGE", "For several dyes on one gel. The sheet then needs a 'gel' and a 'dye' column."),
+    )
+    standard: str | None = setting(
+        None, kinds.Text(), Flag(PREPARING, "TEXT", "the dye or group of the DIGE internal standard")
+    )
+    gel_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
+    spectrum_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
 
-    spot_options: Mapping[str, Any] = field(default_factory=dict)
-    points: Pairs | None = None
+    spot_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
+    points: Pairs | None = setting(None, kinds.pairs("row, column"))
 
-    model: str | None = None
-    allow_for_batches: bool = True
-    method: str = METHODS[0]
-    transform: Any = TRANSFORMS[0]
-    energy: float | None = None
-    coefficients: int | None = None
-    burn_in: int = BURN_IN
-    draws: int = DRAWS
-    thin: int = THIN
-    seed: int = 0
-    residual_by: str | None = None
-    random_by: str | None = None
+    model: str | None = setting(
+        None,
+        kinds.Text(),
+        Flag(COMPARING, "FORMULA", 'such as "group + (1 | animal)"; suggested from the sheet if omitted'),
+    )
+    allow_for_batches: bool = setting(
+        True,
+        kinds.Switch(),
+        Flag(FITTING, None, "never add a batch to the model", "--no-batches"),
+        Control(
+            "Allow for batches",
+            "If a column of the sheet, such as the day of the run, explains much of the gels' variation, add it to the "
+            "model where that is safe. The note below says when this was done.",
+        ),
+        chooses_method=True,
+    )
+    method: str = setting(
+        DEFAULT_METHOD,
+        _METHOD,
+        Flag(FITTING, "NAME", "of fitting"),
+        Control("Method", " ".join(method.summary for method in METHODS.values())),
+    )
+    transform: Any = setting(
+        TRANSFORMS[0],
+        _TRANSFORM,
+        Flag(FITTING, "NAME", "of the images"),
+        Control("Transform", "How neighbouring pixels share information."),
+    )
+    energy: float | None = setting(
+        None,
+        kinds.Number(lambda value: 0 < value <= 1, "above 0 and at most 1, such as 0.975"),
+        Flag(FITTING, "SHARE", "compress: keep this share of each image's energy"),
+        Control(
+            "Energy kept",
+            "Compress the gels to this share of their detail, such as 0.975. It makes MCMC quicker.",
+            step=0.001,
+            unset="All",
+        ),
+    )
+    coefficients: int | None = setting(
+        None,
+        kinds.Whole(least=1),
+        Flag(FITTING, "COUNT", "compress: keep this many coefficients"),
+        Control("Coefficients", "Or compress the gels to this many coefficients.", step=1000, unset="All"),
+    )
+    burn_in: int = setting(
+        BURN_IN,
+        kinds.Whole(least=0),
+        Flag(FITTING, "COUNT", "MCMC iterations to discard"),
+        Control("Burn-in", "Iterations discarded at the start.", step=100),
+    )
+    draws: int = setting(
+        DRAWS,
+        kinds.Whole(least=1),
+        Flag(FITTING, "COUNT", "MCMC draws to keep"),
+        Control("Draws", "Iterations kept.", step=100),
+    )
+    thin: int = setting(
+        THIN,
+        kinds.Whole(least=1),
+        Flag(FITTING, "COUNT", "MCMC iterations per draw"),
+        Control("Thinning", "One iteration in this many is kept."),
+    )
+    seed: int = setting(
+        0,
+        kinds.Whole(least=0),
+        Flag(FITTING, "NUMBER", "of MCMC"),
+        Control("Seed", "The same seed gives the same result."),
+    )
+    residual_by: str | None = setting(
+        None, kinds.Kind(), Flag(FITTING, "COLUMN", "a residual variance for each level of this column")
+    )
+    random_by: str | None = setting(
+        None, kinds.Kind(), Flag(FITTING, "COLUMN", "a subject variance for each level of this column")
+    )
 
-    contrast: str | tuple[float, ...] | None = None
+    contrast: str | tuple[float, ...] | None = setting(
+        None, kinds.Kind(), Flag(COMPARING, "TEXT", 'such as "treated - control"; suggested if omitted')
+    )
 
-    fold_change: float = FOLD_CHANGE
-    delta: float | None = None
-    fdr: float = FDR
-    cost_ratio: float | None = None
-    pi_markers: Markers = ()
-    mw_markers: Markers = ()
+    fold_change: float = setting(
+        FOLD_CHANGE,
+        kinds.Number(lambda value: value > 1, "above 1, such as 1.5"),
+        Flag(FLAGGING, "FOLD", "the smallest change of interest"),
+    )
+    delta: float | None = setting(
+        None,
+        _POSITIVE,
+        Flag(FLAGGING, "SIZE", "the same as a difference, for values that are not log2"),
+        overrides="fold_change",
+    )
+    fdr: float = setting(
+        FDR,
+        kinds.Number(lambda value: 0 < value < 1, "between 0 and 1, such as 0.10 for 10 %"),
+        Flag(FLAGGING, "RATE", "the false discovery rate"),
+    )
+    cost_ratio: float | None = setting(
+        None,
+        _POSITIVE,
+        Flag(FLAGGING, "RATIO", "set the threshold from the costs of the two errors instead"),
+        overrides="fdr",
+    )
+    pi_markers: Markers = setting(
+        (),
+        kinds.pairs("column, pI", longest=3),
+        Flag(FLAGGING, ("COLUMN", "PI"), "a known pI; give two or more", "--pi-marker", _MARKER),
+    )
+    mw_markers: Markers = setting(
+        (),
+        kinds.pairs("row, kDa", longest=3),
+        Flag(FLAGGING, ("ROW", "KDA"), "a known weight; give two or more", "--mw-marker", _MARKER),
+    )
 
-    pick_gel: str | None = None
+    pick_gel: str | None = setting(
+        None, kinds.Text(), Flag(FLAGGING, "GEL", "the gel that will be cut, if not the reference")
+    )
 
     def __post_init__(self) -> None:
-        for name in NAMES:
-            object.__setattr__(self, name, _plain(getattr(self, name)))
-        if isinstance(self.leave_out, str):
-            object.__setattr__(self, "leave_out", (self.leave_out,))
-        if isinstance(self.transform, dict):
-            for key in self.transform:
-                check_choice("wavelet option", key, [each.name for each in fields(Wavelet)])
-            object.__setattr__(self, "transform", Wavelet(**self.transform))
-        _check(self)
+        for each in fields(self):
+            value = _normalised(each.name, _plain(getattr(self, each.name)))
+            if not (value is None and each.default is None):
+                DECLARATIONS[each.name].kind.check(each.name, value)
+            object.__setattr__(self, each.name, value)
+        check_compression(METHODS[self.method], self.energy, self.coefficients)
 
     def __repr__(self) -> str:
         return f"Settings({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
@@ -161,8 +342,7 @@ class Settings:
         """Return a copy with `changes`. A new fold change or FDR clears the delta or cost ratio that would mask it."""
         for name in changes:
             check_choice("setting", name, NAMES)
-        masked = {"fold_change": "delta", "fdr": "cost_ratio"}
-        cleared: dict[str, Any] = {masked[name]: None for name in changes if name in masked}
+        cleared: dict[str, Any] = {name: None for name, each in DECLARATIONS.items() if each.overrides in changes}
         return replace(self, **{**cleared, **changes})
 
     def to_dict(self) -> dict[str, Any]:
@@ -172,7 +352,28 @@ class Settings:
         return {name: asdict(value) if isinstance(value, Wavelet) else value for name, value in changed.items()}
 
 
-NAMES = tuple(each.name for each in fields(Settings))
+DECLARATIONS: dict[str, Declaration] = {each.name: each.metadata["declaration"] for each in fields(Settings)}
+NAMES = tuple(DECLARATIONS)
+METHOD_SETTINGS = tuple(name for name, each in DECLARATIONS.items() if each.chooses_method)
+
+
+def flag_spelling(name: str) -> str:
+    """Return the flag that gives a setting on the command line, or nothing if it has none."""
+    flag = DECLARATIONS[name].flag
+    if flag is None:
+        return ""
+    return flag.spelling or "--" + name.replace("_", "-")
+
+
+def _normalised(name: str, value: Any) -> Any:
+    """Turn the shorthands for a value into the value itself."""
+    if name == "leave_out" and isinstance(value, str):
+        return (value,)
+    if name == "transform" and isinstance(value, dict):
+        for key in value:
+            check_choice("wavelet option", key, [each.name for each in fields(Wavelet)])
+        return Wavelet(**value)
+    return value
 
 
 def _plain(value: Any) -> Any:
@@ -188,81 +389,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return None if value is pd.NA or (isinstance(value, float) and math.isnan(value)) else value
-
-
-def _check(settings: Settings) -> None:
-    """Refuse what would otherwise be noticed only after the slow steps."""
-    check_density(settings.density)
-    check_choice("preparation", settings.preparation, PREPARATIONS)
-    check_choice("background", settings.background, BACKGROUNDS)
-    check_choice("normalisation", settings.normalisation, NORMALISATIONS)
-    check_choice("DIGE mode", settings.dige, DIGE_MODES)
-    check_choice("method", settings.method, METHODS)
-    if isinstance(settings.transform, str):
-        check_choice("transform", settings.transform, TRANSFORMS)
-    _check_numbers(settings)
-    _check_forms(settings)
-
-
-def _check_numbers(settings: Settings) -> None:
-    for name, optional, accepts, wanted in (
-        ("fold_change", False, lambda value: value > 1, "above 1, such as 1.5"),
-        ("fdr", False, lambda value: 0 < value < 1, "between 0 and 1, such as 0.10 for 10 %"),
-        ("delta", True, lambda value: value > 0, "above 0"),
-        ("cost_ratio", True, lambda value: value > 0, "above 0"),
-        ("energy", True, lambda value: 0 < value <= 1, "above 0 and at most 1, such as 0.975"),
-        ("coefficients", True, lambda value: isinstance(value, int) and value > 0, "that is whole and above 0"),
-        ("draws", False, lambda value: isinstance(value, int) and value > 0, "that is whole and above 0"),
-        ("thin", False, lambda value: isinstance(value, int) and value > 0, "that is whole and above 0"),
-        ("burn_in", False, lambda value: isinstance(value, int) and value >= 0, "that is whole and not negative"),
-        ("seed", False, lambda value: isinstance(value, int) and value >= 0, "that is whole and not negative"),
-    ):
-        value = getattr(settings, name)
-        usable = isinstance(value, int | float) and math.isfinite(value) and accepts(value)
-        if not usable and not (optional and value is None):
-            raise InputError(f"The setting '{name}' must be a number {wanted}, not {value!r}.")
-    if settings.energy is not None and settings.coefficients is not None:
-        raise InputError("Compress by energy or by a number of coefficients, not by both.")
-    if settings.method == "reml" and (settings.energy or settings.coefficients):
-        raise InputError("The method 'reml' fits every pixel, so it cannot compress. Choose another method.")
-
-
-def _check_forms(settings: Settings) -> None:
-    for name in ("folder", "mask", "reference", "model", "pick_gel", "standard"):
-        if not isinstance(getattr(settings, name), str | None):
-            raise InputError(f"The setting '{name}' must be text, not a {type(getattr(settings, name)).__name__}.")
-    if not isinstance(settings.leave_out, tuple) or not all(isinstance(name, str) for name in settings.leave_out):
-        raise InputError("The setting 'leave_out' must be a list of the images' names.")
-    for name in ("rows", "columns"):
-        span = getattr(settings, name)
-        if span is not None and not (isinstance(span, tuple) and [type(end or 0) for end in span] == [int, int]):
-            raise InputError(f"Give the {name} to keep as two whole numbers, start and stop, not {span!r}.")
-    for name in ("landmarks", "samples", "painted", "restored", "gel_options", "spectrum_options", "spot_options"):
-        if not isinstance(getattr(settings, name), dict):
-            raise InputError(f"The setting '{name}' must be a dictionary, not {getattr(settings, name)!r}.")
-    for name in ("painted", "restored"):
-        for gel, runs in getattr(settings, name).items():
-            if not _are_runs(runs):
-                raise InputError(
-                    f"In the setting '{name}', '{gel}' needs a list of whole numbers in threes: "
-                    "(row, first column, column after the last)."
-                )
-    for name in ("align", "log2", "allow_for_batches"):
-        if not isinstance(getattr(settings, name), bool):
-            raise InputError(f"The setting '{name}' must be true or false, not {getattr(settings, name)!r}.")
-    for name, form in (("points", "row, column"), ("pi_markers", "column, pI"), ("mw_markers", "row, kDa")):
-        if not _are_pairs(getattr(settings, name) or (), most=2 if name == "points" else 3):
-            raise InputError(f"The setting '{name}' must be a list of ({form}) pairs of numbers.")
-
-
-def _are_runs(runs: Any) -> bool:
-    return isinstance(runs, tuple) and all(
-        isinstance(run, tuple) and [type(number) for number in run] == [int, int, int] for run in runs
-    )
-
-
-def _are_pairs(pairs: Any, most: int) -> bool:
-    return isinstance(pairs, tuple) and all(
-        isinstance(pair, tuple) and 2 <= len(pair) <= most and all(isinstance(number, int | float) for number in pair)
-        for pair in pairs
-    )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis.concerns.concern import Concern, concern_table
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.steps import STEPS, stale_steps
 from napari_isofmm.errors import InputError
-from napari_isofmm.gels.intensity.dige import physical_gels
 from napari_isofmm.stacks import Stack
 from napari_isofmm.study import Study
 
@@ -25,6 +24,14 @@ if TYPE_CHECKING:
 
 Output = TypeVar("Output")
 State = TypeVar("State", bound="AnalysisState")
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that a step decided or noticed. It goes when that step becomes stale."""
+
+    step: str
+    text: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +53,13 @@ class AnalysisState:
     regions: Regions | None = None
     spot_tests: SpotTests | None = None
     peaks: Peaks | None = None
-    result_notes: tuple[str, ...] | None = None
+    noted: tuple[Note, ...] = ()
     flaws: Stack | None = None
     raised: tuple[Concern, ...] | None = None
     evening: pd.DataFrame | None = None
     withheld: pd.DataFrame | None = None
+    saturated: np.ndarray | None = None
+    tested: SpotTests | None = None
 
     def parts(self) -> dict[str, Any]:
         """Return every field by its name."""
@@ -59,38 +68,16 @@ class AnalysisState:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was decided or noticed along the way, in plain sentences."""
-        studies = (self.loaded, self.aligned, self.study, self.prepared)
-        notes = [note for step in (*studies, self.model) if step is not None for note in step.notes]
-        return tuple(dict.fromkeys([*notes, *(self.result_notes or ())]))
+        return tuple(note.text for note in self.noted)
+
+    def notes_of(self, step: str) -> list[str]:
+        """Return the notes that one step made."""
+        return [note.text for note in self.noted if note.step == step]
 
     @property
     def concerns(self) -> pd.DataFrame:
         """Reasons to doubt the findings, as `kind` and `text`, the gravest first; empty for a sound study."""
         return concern_table(self.raised or ())
-
-
-def revise(analysis: State, settings: Settings) -> State:
-    """Return `analysis` under new settings, without the results that they make stale. Nothing is computed."""
-    stale = stale_steps(analysis.settings, settings)
-    if regroups_dyes(analysis, settings):
-        stale = [*stale, "align"]
-    cleared: dict[str, Any] = {output: None for step in stale for output in STEPS[step].outputs}
-    if analysis.source is None:  # arrays cannot be read again
-        cleared.pop("loaded", None)
-    return replace(analysis, settings=settings, done=tuple(s for s in analysis.done if s not in stale), **cleared)
-
-
-def regroups_dyes(analysis: AnalysisState, settings: Settings) -> bool:
-    """Return whether edits of the sheet change which scans are dyes of one gel, and so which must share a warp."""
-    loaded, aligned, before = analysis.loaded, analysis.aligned, analysis.settings.samples
-    if loaded is None or aligned is None or aligned.alignment is loaded.alignment or settings.samples == before:
-        return False
-    try:
-        sheets = [pd.DataFrame(dict(edits)) if edits else loaded.samples for edits in (before, settings.samples)]
-        old, new = map(physical_gels, sheets)
-    except ValueError:  # half filled in: aligning will say where
-        return True
-    return list(map(list, old)) != list(map(list, new))
 
 
 def ready(output: Output | None) -> Output:

@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
     # Imported here, so that Ctrl-C during the slow imports is also caught.
-    from napari_isofmm.cli import commands, methods
+    from napari_isofmm.cli import commands, other_analyses
 
     parser = argparse.ArgumentParser(
         prog="isofmm",
@@ -63,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"napari-isofmm {__version__}")
     subparsers = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     commands.add_commands(subparsers)
-    methods.add_commands(subparsers)
+    other_analyses.add_commands(subparsers)
     return parser
 
 

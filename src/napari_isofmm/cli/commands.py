@@ -13,9 +13,9 @@ from typing import Any
 
 from napari_isofmm import simulate
 from napari_isofmm.analysis.analysis import Analysis, begin, open_analysis, require_sheet
-from napari_isofmm.analysis.pipeline import advance
+from napari_isofmm.analysis.pipeline import advance, revise
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import ready, revise
+from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.analysis.storage.saved import SUFFIX
 from napari_isofmm.cli import options

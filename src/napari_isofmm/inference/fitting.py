@@ -4,32 +4,27 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError, check_choice
 from napari_isofmm.fmm.design.matrices import Design, build_design
 from napari_isofmm.inference.blockwise import transform_all
-from napari_isofmm.inference.calibrated.posterior import fit_calibrated
 from napari_isofmm.inference.coverage import Coverage, complete_images
-from napari_isofmm.inference.mcmc.missing_pixels import allow_for_gaps
-from napari_isofmm.inference.mcmc.posterior import BURN_IN, DRAWS, THIN, sample_posterior
+from napari_isofmm.inference.mcmc.posterior import BURN_IN, DRAWS, THIN
+from napari_isofmm.inference.methods import DEFAULT_METHOD, METHODS, Problem, check_compression
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.pairing import check_pairing
-from napari_isofmm.inference.protocol import Posterior
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study, require_one_frame
 from napari_isofmm.transforms.choice import TRANSFORMS, TransformSpec, make_transform
 from napari_isofmm.transforms.compression import select_coefficients
-
-METHODS = ("calibrated", "mcmc", "reml")
 
 
 def fit(
     study: Study,
     model: str | Design,
     *,
-    method: str = METHODS[0],
+    method: str = DEFAULT_METHOD,
     transform: TransformSpec = TRANSFORMS[0],
     energy: float | None = None,
     coefficients: int | None = None,
@@ -44,6 +39,10 @@ def fit(
     progress: Progress | None = None,
 ) -> Model:
     """Fit a mixed model to whole images, taking their values as they are.
+
+    Each image is transformed, by default into wavelet coefficients. The same linear mixed model is fitted to every
+    coefficient, with variances of its own, and the effects are shrunk towards zero and transformed back. The
+    transform loses nothing, so this is a model of the images in which neighbouring pixels share their evidence.
 
     Parameters
     ----------
@@ -70,49 +69,60 @@ def fit(
     progress
         For reports and cancellation.
 
+    Returns
+    -------
+    Model
+        From which any contrast follows without fitting again.
+
+    Raises
+    ------
+    InputError
+        If the images are not in one frame, the model cannot be fitted to this sheet, or an option is out of range.
+
     References
     ----------
     Morris, Baladandayuthapani, Herrick, Sanna and Gutstein (2011), Annals of Applied Statistics,
     doi:10.1214/10-AOAS407.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, napari_isofmm as iso
+    >>> images = np.random.default_rng(0).normal(0, 0.2, (8, 32, 32))
+    >>> images[4:, 8:16, 8:16] += 2
+    >>> study = iso.Study(images, pd.DataFrame({"group": ["control"] * 4 + ["treated"] * 4}))
+    >>> model = iso.fit(study, "group")
+    >>> round(float(model.contrast("treated - control").mean[12, 12]))
+    2
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, list(METHODS))
     if not isinstance(study, Study):
         raise InputError("fit needs a Study: use load('samples.csv') or Study(images, samples).")
     require_one_frame(study)
-    compress = energy is not None or coefficients is not None
-    if compress and method == "reml":
-        raise InputError("The method 'reml' fits every pixel, so it cannot compress. Choose another method.")
+    chosen = METHODS[method]
+    offered = {"burn_in": burn_in, "draws": draws, "thin": thin, "seed": seed}
+    options = {name: offered[name] for name in chosen.options}
+    chosen.check(options)
+    check_compression(chosen, energy, coefficients)
     strata = {"residual_by": residual_by, "random_by": random_by}
     known = {"random_covariance": random_covariance, "residual_covariance": residual_covariance}
     design = _design(model, study, strata | known)
 
-    images, coverage = complete_images(study, design, progress)
-    notes = [*design.notes, *check_pairing(images, coverage.mask, design), *_coverage_notes(study, coverage)]
-    basis = make_transform("identity" if method == "reml" else transform, images, progress)
-    stack = transform_all(images, basis, progress)
+    filled, coverage = complete_images(study, design, progress)
+    notes = [*design.notes, *check_pairing(filled, coverage.mask, design), *_coverage_notes(study, coverage)]
+    if not chosen.uses_transform:
+        transform = "identity"
+    basis = make_transform(transform, filled, progress)
+    stack = transform_all(filled, basis, progress)
     compression = None
-    if compress:
+    if energy is not None or coefficients is not None:
         compression = select_coefficients(stack, basis.groups, energy=energy, count=coefficients, progress=progress)
     kept = None if compression is None else compression.kept
 
+    problem = Problem(study, design, coverage, basis, stack, kept, filled if chosen.reads_filled_images else None)
+    del filled  # a whole copy of the images, where there were gaps
+    posterior = chosen.fit(problem, options, progress)
     settings: dict[str, Any] = {"method": method, "energy": energy, "coefficients": coefficients, **strata}
-    settings["transform"] = "identity" if method == "reml" else transform if isinstance(transform, str) else "custom"
-    posterior: Posterior
-    if method == "mcmc":
-        chain = {"burn_in": burn_in, "draws": draws, "thin": thin, "seed": seed}
-        settings |= chain
-        kept = np.arange(stack.shape[1]) if kept is None else kept
-        posterior = sample_posterior(
-            stack, kept, design, basis, study.shape, **chain, mask=coverage.mask, progress=progress
-        )
-        if coverage.incomplete.any():
-            posterior = allow_for_gaps(posterior, images, study.images, coverage.incomplete, design, progress)
-    else:
-        del images  # a copy, where there were gaps
-        moderated = method == "calibrated"
-        posterior = fit_calibrated(
-            stack, kept, basis, study.images, coverage, design, moderated=moderated, progress=progress
-        )
+    settings |= {"transform": transform if isinstance(transform, str) else "custom", **options}
     return Model(study, design, basis, compression, coverage.mask, posterior, settings, tuple(notes))
 
 

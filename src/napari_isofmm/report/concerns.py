@@ -12,7 +12,7 @@ import pandas as pd
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.concerns.concern import Concern, Remedy
-from napari_isofmm.analysis.settings import Settings
+from napari_isofmm.analysis.settings import DECLARATIONS, Settings, flag_spelling
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.report.figures.views import level_names
 
@@ -24,9 +24,6 @@ _TITLES = {
     "batch": "A batch or other factor matters",
     "alignment": "Alignment is unsure",
 }
-# Settings whose flag has their name, and takes their value as it is.
-_TEXT_FLAGS = ("model", "contrast", "reference", "preparation", "background", "normalisation", "residual_by")
-_OFF_FLAGS = {"align": "--no-align", "allow_for_batches": "--no-batches"}
 
 
 def title(concern: Concern) -> str:
@@ -89,16 +86,18 @@ def command_line(*words: object) -> str:
 
 def _flags(name: str, value: Any) -> list[str]:
     """Return the words that give a setting this value on the command line; none if no flag does."""
-    flag = "--" + name.replace("_", "-")
-    if name == "leave_out":
-        return [word for gel in Settings(leave_out=value).leave_out for word in _with_value(flag, gel)]
-    if name in _TEXT_FLAGS and isinstance(value, str):
-        return _with_value(flag, value)
-    if name == "density" and isinstance(value, bool):
+    flag, declared = flag_spelling(name), DECLARATIONS[name].flag
+    if declared is None:
+        return []
+    if declared.metavar is None:  # a switch, which can only turn the default over
+        return [] if value == getattr(Settings(), name) else [flag]
+    if isinstance(value, bool):
         return [flag, "yes" if value else "no"]
-    if name in _OFF_FLAGS and value is False:
-        return [_OFF_FLAGS[name]]
-    return []
+    values = (value,) if isinstance(value, str) else value
+    may_repeat = declared.parsing.get("action") == "append"
+    if not isinstance(values, tuple | list) or not all(isinstance(each, str) for each in values):
+        return []
+    return [word for each in values for word in _with_value(flag, each)] if may_repeat or len(values) == 1 else []
 
 
 def _with_value(flag: str, value: str) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.budget import check_room_for_results
 from napari_isofmm.analysis.state import ready
-from napari_isofmm.analysis.steps import STEPS
+from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.folder import Delivery, Reason, check_folder, output_folder, to_set_aside
 from napari_isofmm.report.html import write_report

@@ -57,17 +57,11 @@ def settings_table(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame({"setting": list(changed), "value": values})
 
 
-def asked_formula(analysis: Analysis) -> str:
-    """Return the model without any batch that joined it by itself, so that a repeat decides and reports that anew."""
-    design = plan.planned_design(analysis) if analysis.settings.allow_for_batches else ready(analysis.model).design
-    return design.formula
-
-
 def repeatable_settings(analysis: Analysis) -> dict[str, Any]:
     """Return the changed settings, the limits, the methods, and the model and contrast even if they were suggested."""
     settings, own_contrast = analysis.settings, analysis.settings.contrast
     contrast = ready(analysis.contrast).comparison.text if own_contrast is None else own_contrast
-    stated: dict[str, Any] = {"model": asked_formula(analysis), "contrast": contrast}
+    stated: dict[str, Any] = {"model": plan.asked_formula(analysis), "contrast": contrast}
     stated |= {"fold_change": settings.fold_change} if settings.delta is None else {}
     stated |= {"fdr": settings.fdr}
     stated |= {name: getattr(settings, name) for name in METHOD_SETTINGS}

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
-from napari_isofmm.analysis.concerns.gels import UNSURE
+from napari_isofmm.analysis.concerns.gels import unsure_above
 from napari_isofmm.analysis.state import ready
-from napari_isofmm.gels.filters import magnification
 from napari_isofmm.study import Study
 
 _NEGLIGIBLE_SHARE = 0.01
@@ -18,26 +15,17 @@ _PARTS = (
     *("at the bottom left", "at the bottom", "at the bottom right"),
 )
 
-_limits: WeakKeyDictionary[Study, float] = WeakKeyDictionary()
-
 
 def has_uncertainty(aligned: Study | None) -> bool:
     """Return whether the likely error of the warps was estimated."""
     return aligned is not None and aligned.alignment is not None and aligned.alignment.uncertainty is not None
 
 
-def unsure_above(aligned: Study) -> float:
-    """Return the likely error, in pixels, that is large enough to matter. It grows with the width of the spots."""
-    if aligned not in _limits:
-        names, reference = aligned.names, ready(aligned.alignment).reference
-        _limits[aligned] = UNSURE * magnification(aligned.images[names.index(reference) if reference in names else 0])
-    return _limits[aligned]
-
-
 def where_unsure(aligned: Study, gel: int) -> str:
     """Say in a sentence on how much of one gel, and where, the likely error of its warp is large."""
-    is_unsure = ready(ready(aligned.alignment).uncertainty)[gel] > unsure_above(aligned)
-    limit = f"{unsure_above(aligned):g} pixels"
+    largest_error = unsure_above(aligned)
+    is_unsure = ready(ready(aligned.alignment).uncertainty)[gel] > largest_error
+    limit = f"{largest_error:g} pixels"
     if is_unsure.mean() < _NEGLIGIBLE_SHARE:
         return f"Alignment is probably within {limit} nearly everywhere."
     ninths = [part for band in np.array_split(is_unsure, 3) for part in np.array_split(band, 3, axis=1)]

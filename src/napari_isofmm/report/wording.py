@@ -9,7 +9,9 @@ from napari_isofmm import __version__
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.state import ready
+from napari_isofmm.analysis.steps.results import flagging_rule_text, least_change_text
 from napari_isofmm.errors import listing
+from napari_isofmm.inference.methods import METHODS
 from napari_isofmm.report.concerns import caveat, named_gels
 from napari_isofmm.study import Study
 
@@ -28,17 +30,11 @@ def direction(side: str) -> str:
     return side if side.endswith(" zero") else f"higher in {side}"
 
 
-def least_change(analysis: Analysis) -> str:
-    """Name the smallest change that counts: "1.5-fold", or a delta."""
-    regions = ready(analysis.regions)
-    return f"{regions.fold_change:g}-fold" if regions.fold_change else f"{regions.delta:g}"
-
-
 def headline(analysis: Analysis) -> str:
     """Say what was found. While a concern stands, finding nothing is not called a result."""
     regions = ready(analysis.regions)
     count = len(regions.table)
-    limits = f"more than {least_change(analysis)}, {flagging_rule(analysis)}"
+    limits = f"more than {least_change_text(regions)}, {flagging_rule_text(regions)}"
     if analysis.raised and not count:
         return f"Inconclusive. {caveat(analysis, found=False)} The search was for changes of {limits}."
     subject = {0: "No region differs", 1: "1 region differs"}.get(count, f"{count:,} regions differ")
@@ -61,10 +57,11 @@ def cautions(analysis: Analysis) -> list[str]:
             found.append(f"{'All gels' if len(files) == len(used) else listing(files)}: {warning}")
         if len(by_warning) > _MOST_WARNINGS_LISTED:
             found.append("The quality table has more warnings.")
-    diagnostics = ready(analysis.model).diagnostics
-    if diagnostics is not None:
-        found.append("The published MCMC method can exceed the stated false discovery rate. Compare with the default.")
-        found += [diagnostics.warning] if diagnostics.warning else []
+    model = ready(analysis.model)
+    if caution := METHODS[model.settings["method"]].caution:
+        found.append(caution)
+    if model.diagnostics is not None and model.diagnostics.warning:
+        found.append(model.diagnostics.warning)
     return found
 
 
@@ -72,11 +69,3 @@ def versions() -> dict[str, str]:
     """Return the versions of the software that computes the results."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {"napari-isofmm": __version__, "Python": python_version(), **libraries}
-
-
-def flagging_rule(analysis: Analysis) -> str:
-    """Say how the threshold of probability was chosen."""
-    regions = ready(analysis.regions)
-    if regions.fdr is None:
-        return f"at a cost ratio of {regions.cost_ratio:g} between false and missed findings"
-    return f"at a false discovery rate of {100 * regions.fdr:g}%"

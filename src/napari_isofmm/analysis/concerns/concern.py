@@ -33,6 +33,8 @@ class Concern:
         The names of the gels to look at.
     remedies
         What can be done at a click, the best first. None may exist, as when gels must be run again.
+    step
+        The step that raised it. It goes when that step becomes stale.
     """
 
     kind: str
@@ -40,11 +42,23 @@ class Concern:
     advice: str
     gels: tuple[str, ...] = ()
     remedies: tuple[Remedy, ...] = ()
+    step: str = "contrast"
 
     @property
     def text(self) -> str:
         """The evidence, then the advice."""
         return f"{self.evidence} {self.advice}"
+
+
+def with_concerns(standing: Iterable[Concern], new: Iterable[Concern]) -> tuple[Concern, ...]:
+    """Return the concerns together, the gravest first. A spoilt gel is named once, by the first step that sees it."""
+    found = list(standing)
+    spoilt = {name for concern in found if concern.kind == "gel" for name in concern.gels}
+    for concern in new:
+        is_repeat = concern.kind == "gel" and concern.gels and spoilt.issuperset(concern.gels)
+        if not is_repeat:
+            found.append(concern)
+    return tuple(sorted(found, key=lambda concern: KINDS.index(concern.kind)))
 
 
 def concern_table(concerns: Iterable[Concern]) -> pd.DataFrame:

@@ -15,8 +15,9 @@ from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.gels.filters import magnification
 from napari_isofmm.gels.intensity.masking import spot_mask
 from napari_isofmm.progress import Progress
+from napari_isofmm.study import Study
 
-UNSURE = 2.0  # pixels of likely error, where spots have their usual width
+_UNSURE = 2.0  # pixels of likely error, where spots have their usual width
 # Shares of the pixels that hold protein, from which a gel deserves a concern.
 _UNFOCUSED_SHARE, _SPOILT_SHARE, _UNSURE_SHARE = 0.05, 0.2, 0.33
 _BLOTTED_SHARE, _BLOTTED_RATIO = 0.04, 5.0  # a gel with less stands out if it has so many times the usual share
@@ -59,7 +60,7 @@ def gel_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Concer
     alignment = study.alignment
     if alignment is None or alignment.uncertainty is None:
         return
-    limit = UNSURE * magnification(study.images[0])
+    limit = unsure_above(ready(analysis.aligned))
     steps = (np.array(alignment.uncertainty.shape[1:]) - 1) / np.maximum(np.array(alignment.shape) - 1, 1)
     rows, columns = np.rint((places + study.origin) * steps).astype(int).T
     unsure = (alignment.uncertainty[:, rows, columns] > limit).mean(1) * ~has_failed
@@ -74,6 +75,12 @@ def gel_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Concer
             doubtful,
             remedies.leave_out(analysis, doubtful),
         )
+
+
+def unsure_above(aligned: Study) -> float:
+    """Return the likely error of a warp, in pixels, that is large enough to matter. It grows with the spots' width."""
+    names, reference = aligned.names, ready(aligned.alignment).reference
+    return _UNSURE * magnification(aligned.images[names.index(reference) if reference in names else 0])
 
 
 def _failed_gel(analysis: AnalysisState, name: str, unfocused: float, blotted: float) -> Concern:

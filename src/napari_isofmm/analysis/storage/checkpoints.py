@@ -15,7 +15,8 @@ from napari_isofmm import __version__
 from napari_isofmm.analysis.budget import free_space
 from napari_isofmm.analysis.settings import METHOD_SETTINGS
 from napari_isofmm.analysis.state import AnalysisState, ready
-from napari_isofmm.analysis.steps import STEPS, leading_to, settings_behind
+from napari_isofmm.analysis.steps.order import STEPS, leading_to, settings_behind
+from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.analysis.storage.saved import read_value, write_value
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.errors import InputError
@@ -23,8 +24,7 @@ from napari_isofmm.io.archive import VERSION
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
 
-# Loading is as quick as reading a checkpoint, and it is how changed scans are noticed.
-KEPT_STEPS = ("align", "prepare", "detect", "model")
+KEPT_STEPS = [name for name, step in STEPS.items() if step.is_checkpointed]
 
 _SPARE_STACKS = 8  # a checkpoint never takes room that the later steps and the results need
 _OUR_FILES = re.compile(rf"\.?({'|'.join(KEPT_STEPS)})-[0-9a-f]{{16}}\.checkpoint(\.[0-9a-f]{{8}}\.part)?")
@@ -38,29 +38,30 @@ class Checkpoints:
         self.resumed: list[str] = []
         self._inputs = ""
 
-    def restore(self, step: str, analysis: AnalysisState, progress: Progress) -> dict[str, Any] | None:
-        """Return the outputs of `step` if they were kept for these very inputs and settings."""
-        path = self._path(step, analysis, progress)
+    def restore(self, step: Step, analysis: AnalysisState, progress: Progress) -> Made | None:
+        """Return what `step` made, if that was kept for these very inputs and settings."""
+        path = self._path(step.name, analysis, progress)
         if path is None or not path.exists():
             return None
+        known = _earlier(step.name, analysis)
         try:
-            outputs = read_value(path, progress, label=f"Resuming after '{step}'", known=_earlier(step, analysis))
-        except InputError:  # damaged: the step runs again
+            outputs, notes = read_value(path, progress, label=f"Resuming after '{step.name}'", known=known)
+        except (InputError, ValueError):  # damaged: the step runs again
             return None
-        self.resumed.append(step)
-        return outputs
+        self.resumed.append(step.name)
+        return Made(outputs, notes)
 
-    def keep(self, step: str, analysis: AnalysisState, progress: Progress) -> None:
-        """Store the outputs of `step`, in place of any older ones. Where the disk is short, nothing is stored."""
-        path = self._path(step, analysis, progress)
+    def keep(self, step: Step, made: Made, analysis: AnalysisState, progress: Progress) -> None:
+        """Store what `step` made, in place of anything older. Where the disk is short, nothing is stored."""
+        path = self._path(step.name, analysis, progress)
         if path is None or free_space(self.folder) < _SPARE_STACKS * ready(analysis.loaded).images.nbytes:
             return
-        outputs = {name: getattr(analysis, name) for name in STEPS[step].outputs}
+        known = _earlier(step.name, analysis)
         with suppress(InputError, OSError):
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._remove(step)
+            self._remove(step.name)
             write_value(
-                path, outputs, progress, label="Keeping a checkpoint", known=_earlier(step, analysis), durable=False
+                path, (made.outputs, made.notes), progress, label="Keeping a checkpoint", known=known, durable=False
             )
 
     def discard(self) -> None:

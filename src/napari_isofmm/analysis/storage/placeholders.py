@@ -11,7 +11,7 @@ from napari_isofmm.inference.protocol import Posterior, Summary
 from napari_isofmm.progress import Progress
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SavedSummary:
     """A contrast's estimate and standard deviation. The rest of its `Summary` is worked out again when needed."""
 
@@ -20,11 +20,14 @@ class SavedSummary:
     mean: np.ndarray
     sd: np.ndarray
 
+    def __post_init__(self) -> None:
+        self._complete: Summary | None = None
+
     def complete(self, progress: Progress | None = None) -> Summary:
         """Return the full summary. After MCMC, the first call repeats the draws from their seed."""
-        if "_complete" not in vars(self):
-            vars(self)["_complete"] = self.posterior.summarise(self.weights, progress)
-        return vars(self)["_complete"]
+        if self._complete is None:
+            self._complete = self.posterior.summarise(self.weights, progress)
+        return self._complete
 
     def quantile(self, share: float) -> np.ndarray:
         return self.complete().quantile(share)

@@ -83,7 +83,7 @@ def read_value(path: Path, progress: Progress, *, label: str, known: Mapping[str
     """Return what `write_value` stored, in this format or an earlier one."""
     content, arrays, version = read_archive(path, progress, label=label)
     try:
-        migrate(content["objects"], version)
+        migrate(content, version)
         return decode(content["root"], content["objects"], arrays, SCHEMA, known or {})
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise damaged(path, error) from error

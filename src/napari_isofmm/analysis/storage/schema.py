@@ -8,8 +8,8 @@ format version, and a migration wherever its default is not what older analyses 
 from __future__ import annotations
 
 from napari_isofmm.analysis.concerns.concern import Concern, Remedy
-from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import AnalysisState
+from napari_isofmm.analysis.settings import NAMES, Settings
+from napari_isofmm.analysis.state import AnalysisState, Note
 from napari_isofmm.analysis.storage.encoding import stored
 from napari_isofmm.analysis.storage.placeholders import SavedSummary, UnsavedTransform
 from napari_isofmm.fmm.design.coding import Coding
@@ -41,7 +41,7 @@ SCHEMA = {
     "analysis": stored(
         AnalysisState,
         "settings source done loaded aligned quality study prepared detected spots model contrast regions "
-        "spot_tests peaks result_notes flaws raised evening withheld",
+        "spot_tests peaks noted flaws raised evening withheld saturated tested",
     ),
     "calibrated posterior": stored(
         CalibratedPosterior,
@@ -52,7 +52,7 @@ SCHEMA = {
     "comparison": stored(Comparison, "text weights higher lower factor meaning"),
     "component": stored(Component, "name random loading levels mixing"),
     "compression": stored(Compression, "kept energy counts energies"),
-    "concern": stored(Concern, "kind evidence advice gels remedies"),
+    "concern": stored(Concern, "kind evidence advice gels remedies step"),
     "contrast": stored(Contrast, "comparison summary mask coordinates"),
     "cosine transform": stored(Cosine, "shape"),
     "design": stored(Design, "formula x names components samples coding subjects subject_column notes unasked"),
@@ -62,6 +62,7 @@ SCHEMA = {
     "general likelihood": stored(GeneralLikelihood, "products owners sizes eigenvalues"),
     "identity transform": stored(Identity, "shape labels"),
     "model": stored(Model, "study design transform compression mask posterior settings notes"),
+    "note": stored(Note, "step text"),
     "peaks": stored(Peaks, "table axis_name axis mean effects signal_to_noise delta fdr notes"),
     "principal components": stored(PrincipalComponents, "basis"),
     "rectangular wavelets": stored(RectangularWavelets, "wavelet shape"),
@@ -80,14 +81,7 @@ SCHEMA = {
         "path format shape loaded_shape to_file pixel_size bit_depth inverted lossy range_used saturated "
         "digest density",
     ),
-    "settings": stored(
-        Settings,
-        "folder polarity density kind mask array bins align reference landmarks samples leave_out rows "
-        "columns exclude preparation painted restored log2 background normalisation dige standard gel_options "
-        "spectrum_options spot_options points model allow_for_batches method transform energy coefficients "
-        "burn_in draws thin seed residual_by random_by contrast fold_change delta fdr cost_ratio pi_markers "
-        "mw_markers pick_gel",
-    ),
+    "settings": stored(Settings, " ".join(NAMES)),  # their names are public, and so never change
     "spot tests": stored(SpotTests, "table comparison fold_change fdr subjects degrees_of_freedom null_share"),
     "spots": stored(Spots, "mean_gel table intensities measured settings"),
     "square wavelets": stored(SquareWavelets, "wavelet shape"),

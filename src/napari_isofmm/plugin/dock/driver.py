@@ -11,10 +11,9 @@ from qtpy.QtCore import QObject
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
-from napari_isofmm.analysis.pipeline import advance
+from napari_isofmm.analysis.pipeline import advance, regroups_dyes, revise
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import regroups_dyes, revise
-from napari_isofmm.analysis.steps import leading_to, settings_behind, stale_steps
+from napari_isofmm.analysis.steps.order import STEPS, settings_behind, stale_steps, still_needed
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.plugin.dock import preferences
@@ -36,7 +35,7 @@ _DRAWN_ON_THE_REFERENCE: dict[str, Any] = {
     "mw_markers": (),
 }
 # These follow a change by themselves. The others take long enough that the user decides when.
-_QUICK_STEPS = {"spots", "contrast", "results"}
+_QUICK_STEPS = {name for name, step in STEPS.items() if step.is_quick}
 _LAYERS_OF_STEP = {
     "load": ("gels",),
     "align": ("gels",),
@@ -90,7 +89,7 @@ class Driver(QObject):
 
     def missing(self, step: str) -> list[str]:
         """Return the steps that must run to bring `step` up to date."""
-        return [each for each in leading_to(step) if each not in self.done]
+        return still_needed(step, self.done)
 
     def design(self) -> Design | str:
         """Return the design that would be fitted now, or the reason why there is none."""

@@ -29,7 +29,7 @@ from napari_isofmm.progress import Progress
 from napari_isofmm.report.figures.style import CONTRAST_MAP
 
 if TYPE_CHECKING:
-    from napari_isofmm.report.method_results import Outcome
+    from napari_isofmm.report.other_analyses import Outcome
 
 _LAYERS = {"sam": ("sam_d", "sam_regions"), "dpls": ("dpls_stability", "dpls_regions")}
 _NAMES = dict(sam_d="SAM d", sam_regions="SAM regions", dpls_stability="D-PLS stability", dpls_regions="D-PLS regions")
@@ -101,7 +101,7 @@ class MethodsWidget(QWidget):
             return
 
         def work(progress: Progress) -> Outcome:
-            from napari_isofmm.report.method_results import run_method
+            from napari_isofmm.report.other_analyses import run_method
 
             return run_method(method, start, progress, **keywords)
 

@@ -175,7 +175,9 @@ class Panel(QWidget):
         """Return whether a step is "waiting", "running", "done" or "stale"."""
         if page is self.export:
             return self.export.state
-        running = "spots" if self.driver.running == "detect" else self.driver.running
+        # A step without a page of its own shows as the next one that has a page.
+        ahead = [] if self.driver.target is None else self.driver.missing(self.driver.target)
+        running = next((step for step in ahead if any(step in each.steps for each in self.pages.values())), None)
         if running in page.steps and self.bar.visibly_busy:
             return "running"
         if all(step in self.driver.done for step in page.steps):

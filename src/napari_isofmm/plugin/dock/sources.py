@@ -12,7 +12,7 @@ import numpy as np
 from napari_isofmm.analysis.analysis import Analysis, begin, open_analysis
 from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.steps import STEPS
+from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.analysis.storage.saved import SUFFIX
 from napari_isofmm.errors import InputError
 from napari_isofmm.io.images.scans import reading_for_kind

@@ -13,6 +13,7 @@ from napari.utils.colormaps import ensure_colormap
 from napari.utils.colormaps.standardize_color import transform_color
 
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.concerns.gels import unsure_above
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.plugin.layers.canvas import Spec, placement
@@ -20,7 +21,6 @@ from napari_isofmm.plugin.layers.marks import MARK_LOOKS, MEANINGS
 from napari_isofmm.plugin.layers.overlay import Overlay
 from napari_isofmm.report.figures.style import CONTRAST_MAP, GEL_MAP, HIGHER, LOWER, MISSING
 from napari_isofmm.report.figures.views import mean_image
-from napari_isofmm.report.unsure import unsure_above
 from napari_isofmm.stacks import Stack
 from napari_isofmm.study import Study
 

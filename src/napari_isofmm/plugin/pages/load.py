@@ -13,8 +13,9 @@ from qtpy.QtWidgets import QFileDialog, QInputDialog
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.pipeline import revise
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import ready, revise
+from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.saved import SUFFIX
 from napari_isofmm.errors import ArrayChoiceError, InputError
 from napari_isofmm.fmm.design.columns import label_of, likely_group, likely_subject
@@ -284,7 +285,7 @@ def _read_with_last_model(path: Path, settings: Settings, last: dict[str, str], 
     if analysis.done == ("load",) and last.get("source") == analysis.source:
         with suppress(InputError):
             same = revise(analysis, analysis.settings.update(model=last.get("model"), contrast=last.get("contrast")))
-            plan.check_ahead(same, ["contrast"])
+            plan.check_contrast(same)
             return same
     return analysis
 

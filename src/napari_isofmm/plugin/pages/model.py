@@ -6,29 +6,27 @@ import functools
 
 import numpy as np
 import pandas as pd
-from magicgui.widgets import CheckBox, FloatSpinBox, SpinBox
+from magicgui.widgets import FloatSpinBox
 
 from napari_isofmm.analysis import plan
-from napari_isofmm.analysis.settings import DIGE_MODES
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.columns import is_numeric, likely_group, likely_subject
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.gels.intensity.dige import is_dige, physical_gels
-from napari_isofmm.inference.fitting import METHODS
+from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.plugin.dock.controls import Form, drop_down, fold, note, offer, restyle, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.contrasts import ContrastPicker
 from napari_isofmm.plugin.editors.fit_checks import PANEL_ROLES, FitChecks
 from napari_isofmm.plugin.editors.formula import FormulaBuilder
 from napari_isofmm.plugin.layers import display
-from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page, automatic, count, menu, whole_or
-from napari_isofmm.transforms.choice import TRANSFORMS
+from napari_isofmm.plugin.pages.fields import add_field, add_other_fields
+from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page, count
 
 _NO_GROUPS = "There is nothing to compare yet. Type each {}'s group in the Load step's table: two groups or more."
 _OR_ZERO = " Or compare their mean with zero, under Compare in the Model step."
 _ONLY_COVARIATES = "The sheet has no groups. In the Model step, choose a covariate under Compare"
-_METHODS = {"calibrated": "Calibrated (recommended)", "mcmc": "MCMC, as published", "reml": "REML, no shrinkage"}
-_DIGE = {"auto": "Judge from the sheet", "ratio": "Ratios to the standard", "paired": "Paired dyes", "off": "Not DIGE"}
+_USUAL_ENERGY = 0.975
 
 
 class ModelPage(Page):
@@ -43,23 +41,9 @@ class ModelPage(Page):
         self._form, self._advanced = Form(), Form()
         self.builder = FormulaBuilder(driver, self._form)
         self.contrast = ContrastPicker(driver, self._form)
-        self.batches = self._form.add(
-            "",
-            self.bind("allow_for_batches", CheckBox(text="Allow for batches")),
-            "If a column of the sheet, such as the day of the run, explains much of the gels' variation, add it to the "
-            "model where that is safe. The note below says when this was done.",
-        )
-        self.method = self._form.add(
-            "Method",
-            self.bind("method", menu(METHODS, **_METHODS)),
-            "Calibrated holds the false discovery rate. MCMC is the method of the 2011 paper: slower, and it flags "
-            "more than it should in noisy or small studies.",
-        )
-        self.dige = self._form.add(
-            "DIGE",
-            self.bind("dige", menu(DIGE_MODES, **_DIGE)),
-            "For several dyes on one gel. The sheet then needs a 'gel' and a 'dye' column.",
-        )
+        self.batches = add_field(self, self._form, "allow_for_batches")
+        self.method = add_field(self, self._form, "method")
+        self.dige = add_field(self, self._form, "dige")
         self.standard = self._form.add("Standard", drop_down(), "The dye that carries the internal standard.")
         self.standard.changed.connect(lambda dye: driver.change(standard=dye or None))
         self._add_advanced()
@@ -71,17 +55,9 @@ class ModelPage(Page):
 
     def _add_advanced(self) -> None:
         add = self._advanced.add
-        transforms = menu(TRANSFORMS, rectangular="Rectangular wavelet", pca="Principal components", identity="None")
-        add("Transform", self.bind("transform", transforms), "How neighbouring pixels share information.")
-        energy = automatic(FloatSpinBox(max=1, step=0.001), "All")
+        self._fields = add_other_fields(self, self._advanced)
+        energy = self._fields["energy"]
         energy.native.valueChanged.connect(functools.partial(_skip_low_shares, energy))
-        add(
-            "Energy kept",
-            self.bind("energy", energy, unset=0),
-            "Compress the gels to this share of their detail, such as 0.975. It makes MCMC quicker.",
-        )
-        number = self.bind("coefficients", whole_or("All", most=10**8, step=1000), unset=0)
-        add("Coefficients", number, "Or compress the gels to this many coefficients.")
         self._strata = {
             name: add(label, drop_down(), f"Let the variation between {between} differ between this column's levels.")
             for name, label, between in (
@@ -91,15 +67,6 @@ class ModelPage(Page):
         }
         for name, box in self._strata.items():
             box.changed.connect(functools.partial(self._set_stratum, name))
-        self._sampling = [
-            add(label, self.bind(name, SpinBox(value=least, min=least, max=10**7, step=step)), tooltip)
-            for name, label, least, step, tooltip in (
-                ("burn_in", "Burn-in", 0, 100, "Iterations discarded at the start."),
-                ("draws", "Draws", 1, 100, "Iterations kept."),
-                ("thin", "Thinning", 1, 1, "One iteration in this many is kept."),
-                ("seed", "Seed", 0, 1, "The same seed gives the same result."),
-            )
-        ]
 
     def _set_stratum(self, name: str, column: str) -> None:
         self.driver.change(**{name: column or None})
@@ -111,7 +78,7 @@ class ModelPage(Page):
         if isinstance(design, str):
             noun = self.analysis.loaded.kind
             if self.needs_groups():
-                return _NO_GROUPS.format(noun) + _OR_ZERO * (noun == "image")
+                return _NO_GROUPS.format(noun) + (_OR_ZERO if noun == "image" else "")
             if self._lacks_groups():
                 return _ONLY_COVARIATES + (", or the mean against zero (formula 1)." if self.kind == "image" else ".")
             return design
@@ -153,8 +120,8 @@ class ModelPage(Page):
         offer(self.standard, [("Automatic", ""), *((dye, dye) for dye in known)], settings.standard or "")
         self._form.reveal(self.dige, self.kind == "gel")
         self._form.reveal(self.standard, bool(known) and settings.dige != "off")
-        for control in self._sampling:
-            self._advanced.reveal(control, settings.method == "mcmc")
+        for name in METHOD_OPTIONS:
+            self._advanced.reveal(self._fields[name], name in METHODS[settings.method].options)
         notes = () if isinstance(design, str) else design.notes if analysis.model is None else analysis.model.notes
         tell(self.summary, "" if isinstance(design, str) else "\n".join([self._describe(design), *notes]))
         restyle(self.summary, "warning" if self.caution() else "card")
@@ -191,4 +158,4 @@ def has_covariates(samples: pd.DataFrame) -> bool:
 def _skip_low_shares(energy: FloatSpinBox, value: float) -> None:
     """One step up from "All" should land on a usable share, not on 0.001."""
     if value == energy.step:
-        energy.value = 0.975
+        energy.value = _USUAL_ENERGY

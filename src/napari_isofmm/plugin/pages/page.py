@@ -44,6 +44,7 @@ class Page(QWidget):
         super().__init__()
         self.driver, self.session, self.viewer = driver, driver.session, driver.session.viewer
         self._readers: list[tuple[Any, Callable[[], Any]]] = []
+        self.bound: set[str] = set()
         self._column = QVBoxLayout(self)
         self._column.setContentsMargins(0, 0, 0, 0)
         self._column.setSpacing(6)
@@ -70,6 +71,7 @@ class Page(QWidget):
     def bind(self, name: str, control: Any, *, unset: Any = None) -> Any:
         """Tie a magicgui control to a setting, both ways. The control's value `unset` stands for None."""
         control.native.setObjectName(name)
+        self.bound.add(name)
 
         def read() -> Any:
             value = getattr(self.driver.settings, name)

@@ -13,9 +13,9 @@ from qtpy.QtWidgets import QLabel, QSplitter, QTabWidget
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
-from napari_isofmm.analysis.findings import dye_notes
 from napari_isofmm.analysis.markers import check_markers
 from napari_isofmm.analysis.state import ready
+from napari_isofmm.analysis.steps.contrast import dye_notes
 from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import AXES, Regions
 from napari_isofmm.plugin.dock.controls import Form, Switch, button, equip, fill, note, row
@@ -132,7 +132,7 @@ class ResultsPage(Page):
         return ""
 
     def caution(self) -> str:
-        dyes = [] if self.analysis.regions is None else dye_notes(self.analysis)
+        dyes = [] if self.analysis.regions is None else dye_notes(self.analysis, self.analysis.regions.comparison)
         return " ".join(filter(None, (*dyes, self._saturation())))
 
     def _saturation(self) -> str:

@@ -13,13 +13,14 @@ from scipy import ndimage
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.state import ready
+from napari_isofmm.analysis.steps.results import least_change_text
 from napari_isofmm.fmm.design.columns import is_numeric, sorted_levels
 from napari_isofmm.gels.filters import MAD_TO_SD
 from napari_isofmm.gels.principal_components import principal_components
 from napari_isofmm.gels.requirements import is_log2
 from napari_isofmm.report.figures import style, views
 from napari_isofmm.report.figures.style import plain
-from napari_isofmm.report.wording import direction, least_change
+from napari_isofmm.report.wording import direction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def four_panels(figure: Figure, analysis: Analysis) -> None:
     _image(first, mean, "Mean gel" if study.kind == "gel" else f"Mean image{where}", **_grey(mean, analysis))
     title = plain(regions.comparison.text, 40) + " (log2)" * is_log2(study)
     _image(second, effect, title, cmap=style.CONTRAST_MAP, vmin=-reach, vmax=reach)
-    size = least_change(analysis)
+    size = least_change_text(ready(analysis.regions))
     probability = views.plane_of(regions.probability, plane)
     _image(third, probability, f"Probability of a change above {size}", cmap=style.PROBABILITY_MAP, vmin=0, vmax=1)
     _image(fourth, mean, f"Regions{where}", bar=False, **_grey(mean, analysis))

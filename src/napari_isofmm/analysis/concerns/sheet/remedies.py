@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from napari_isofmm.analysis.concerns.concern import Remedy
 from napari_isofmm.analysis.concerns.sheet.labels import Suspect
 from napari_isofmm.analysis.concerns.sheet.terms import carried_weights, extended, obstacle, unused_terms
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import AnalysisState, ready, revise
+from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.contrasts import level_text
@@ -106,7 +107,7 @@ def add_sets(analysis: AnalysisState, in_second: np.ndarray) -> tuple[Remedy, ..
     sheet.loc[sheet_rows(analysis), column] = np.take(_SET_NAMES, in_second.astype(int))
     samples, design = _as_setting(sheet), ready(analysis.model).design
     settings = analysis.settings.update(samples=samples, model=design.formula)
-    recorded = plan.planned_design(revise(analysis, settings))
+    recorded = plan.planned_design(replace(analysis, settings=settings))
     term = next((term for term in unused_terms(recorded) if term.column == column), None)
     if term is None or obstacle(recorded, term, settings) is not None:
         return ()
@@ -139,7 +140,7 @@ def _as_setting(sheet: pd.DataFrame) -> Any:
 def _if_usable(analysis: AnalysisState, label: str, changes: dict[str, Any]) -> tuple[Remedy, ...]:
     """Return the remedy, unless the analysis would refuse it."""
     try:
-        plan.check_ahead(revise(analysis, analysis.settings.update(**changes)), ["model", "contrast"])
+        plan.check_contrast(replace(analysis, settings=analysis.settings.update(**changes), model=None))
     except InputError:
         return ()
     return (Remedy(label, changes),)

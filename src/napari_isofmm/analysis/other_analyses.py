@@ -1,4 +1,4 @@
-"""The other methods, run on an analysis: each takes it as far as it needs, with its model, contrast and FDR."""
+"""The analyses besides the main one. Each takes an `Analysis` as far as it needs, for its model, contrast and FDR."""
 
 from __future__ import annotations
 
@@ -41,8 +41,7 @@ def run_spot_tests(analysis: Analysis, progress: Progress) -> tuple[Analysis, Sp
         raise InputError("Spot tests need scans of 2-D gels. For spectra, test the peaks.")
     analysis = advance(analysis, progress=progress)
     if analysis.spot_tests is None:
-        reasons = [note for note in analysis.result_notes or () if "spots" in note]
-        raise InputError(" ".join(reasons) or "No spots were found on these gels.")
+        raise InputError(" ".join(analysis.notes_of("spot tests")) or "No spots were found on these gels.")
     return analysis, analysis.spot_tests
 
 

@@ -15,7 +15,7 @@ from napari_isofmm.inference.classification.cross_validation import FOLDS
 from napari_isofmm.inference.contrast import FDR, FOLD_CHANGE
 from napari_isofmm.pixelwise import dpls, sam
 from napari_isofmm.report.folder import check_folder
-from napari_isofmm.report.method_results import FILES, run_method
+from napari_isofmm.report.other_analyses import FILES, run_method
 from napari_isofmm.spectra.peaks import SIGNAL_TO_NOISE
 
 _OWN = "own_"  # marks the flags that are keywords of the method, and not settings

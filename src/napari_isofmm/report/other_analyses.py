@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from napari_isofmm.analysis import methods
+from napari_isofmm.analysis import other_analyses
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import with_markers
 from napari_isofmm.analysis.state import ready
@@ -75,7 +75,7 @@ def run_method(method: str, analysis: Analysis, progress: Progress, **options: A
 
 
 def _spots(analysis: Analysis, progress: Progress) -> Outcome:
-    analysis, tests = methods.run_spot_tests(analysis, progress)
+    analysis, tests = other_analyses.run_spot_tests(analysis, progress)
     table, regions = tests.table.sort_values("p_value", kind="stable"), ready(analysis.regions).table
     summary = (
         f"{tests.comparison.text}: {table['significant'].sum()} of {len(table)} spots change at least "
@@ -88,7 +88,7 @@ def _spots(analysis: Analysis, progress: Progress) -> Outcome:
 
 
 def _sam(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
-    analysis, sam = methods.run_sam(analysis, progress, **options)
+    analysis, sam = other_analyses.run_sam(analysis, progress, **options)
     summary = (
         f"{sam.comparison.text}: {_flagged(sam.labels, sam.mask)} at FDR {sam.fdr:g}, "
         f"from {sam.permutations:,} permutations; s0 = {sam.s0:.3g}. "
@@ -108,7 +108,7 @@ def _sam(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
 
 
 def _dpls(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
-    analysis, dpls = methods.run_dpls(analysis, progress, **options)
+    analysis, dpls = other_analyses.run_dpls(analysis, progress, **options)
     summary = (
         f"{dpls.comparison.text}: {_flagged(dpls.labels, dpls.mask)}. Of {len(dpls.predictions)} subjects, "
         f"{dpls.accuracy:.0%} were placed correctly when left out; RMS error {dpls.rms_error:.2f}."
@@ -127,7 +127,7 @@ def _dpls(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
 
 
 def _peaks(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
-    analysis, peaks = methods.run_peaks(analysis, progress, **options)
+    analysis, peaks = other_analyses.run_peaks(analysis, progress, **options)
     significant = peaks.table["contrast"][peaks.table["significant"]]
     counts = "; ".join(f"{(significant == text).sum()} for {text}" for text in peaks.effects)
     summary = f"{_count(peaks.table['peak'].nunique(), 'peak')}. Significant at FDR {peaks.fdr:g}: {counts}."
@@ -138,14 +138,14 @@ def _peaks(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
 
 
 def _classify(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
-    analysis, result = methods.run_classification(analysis, progress, **options)
+    analysis, result = other_analyses.run_classification(analysis, progress, **options)
     checked, predictions = result.validation, result.validation.predictions
     summary = (
         f"{checked.factor}, in {predictions['fold'].nunique()} folds: accuracy {checked.accuracy:.0%}, sensitivity "
         f"for {checked.positive} {checked.sensitivity:.0%}, specificity {checked.specificity:.0%}, "
         f"AUC {checked.auc:.2f}."
     )
-    held_out = methods.probability_table(predictions["name"].to_numpy(), checked.probabilities)
+    held_out = other_analyses.probability_table(predictions["name"].to_numpy(), checked.probabilities)
     held_out.insert(1, "true", predictions["true"])
     tables = {"cross_validation": held_out.assign(fold=predictions["fold"]), "roc": checked.roc}
     if len(result.unknown):

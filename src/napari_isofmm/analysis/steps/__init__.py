@@ -1,0 +1,1 @@
+"""The steps of an analysis, a file each, and their running order."""
