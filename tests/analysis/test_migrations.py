@@ -50,7 +50,8 @@ def test_every_earlier_format_has_a_migration():
 
 def test_every_field_of_format_1_is_still_read():
     for name, stored in json.loads((HERE / "format1-fields.json").read_text(encoding="utf-8")).items():
-        assert set(stored) <= SCHEMA[name].attributes.keys()
+        migrated = {"result_notes"} if name == "analysis" else set()  # followed in the test of notes
+        assert set(stored) - migrated <= SCHEMA[name].attributes.keys()
 
 
 def test_format_1_keeps_its_methods_through_updates_and_saving(released, tmp_path):

@@ -14,7 +14,7 @@ from napari_isofmm.analysis.concerns.sheet.finder import sheet_concerns
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.errors import listing
-from napari_isofmm.fmm.design.contrasts import Comparison
+from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.gels.intensity.dige import dye_column, is_dige
 from napari_isofmm.progress import Progress

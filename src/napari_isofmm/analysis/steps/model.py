@@ -65,4 +65,4 @@ class Fit(Step):
         model, asked = ready(analysis.model), plan.asked_formula(analysis)
         yield from METHODS[model.settings["method"]].describe(model)
         if asked != model.design.formula:
-            yield f"The model '{asked}' had been extended automatically by a batch that explained much of the variation."
+            yield f"The model '{asked}' had been extended automatically by a batch that explained much variation."

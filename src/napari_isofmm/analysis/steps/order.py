@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from napari_isofmm.analysis.settings import Settings
+from napari_isofmm.analysis.settings import NAMES, Settings
 from napari_isofmm.analysis.steps.align import Align
 from napari_isofmm.analysis.steps.contrast import Compare
 from napari_isofmm.analysis.steps.load import Load
@@ -56,10 +56,8 @@ def settings_behind(step: str) -> list[str]:
 
 def stale_steps(old: Settings, new: Settings) -> list[str]:
     """Return the steps whose outputs under `old` do not hold under `new`."""
-    changed = [
-        step for step in STEPS.values() if any(getattr(old, name) != getattr(new, name) for name in step.settings)
-    ]
-    return with_followers([step.name for step in changed])
+    changed = {name for name in NAMES if getattr(old, name) != getattr(new, name)}
+    return with_followers([step.name for step in STEPS.values() if changed.intersection(step.settings)])
 
 
 def with_followers(steps: Collection[str]) -> list[str]:

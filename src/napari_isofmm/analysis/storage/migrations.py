@@ -35,6 +35,9 @@ def _format_1_to_2(content: Content) -> None:
     for stored in content["objects"]:
         if stored["type"] == "settings":
             stored["fields"].update(FORMAT_1_METHODS)
+        if stored["type"] == "study":  # this stayed after the groups had been typed in
+            notes = stored["fields"]["notes"]
+            stored["fields"]["notes"] = [note.replace(", so the samples have no groups yet", "") for note in notes]
     if content["objects"] and content["objects"][-1]["type"] == "analysis":
         _give_notes_to_steps(content)
 
