@@ -4,9 +4,12 @@ import pytest
 from scipy import optimize
 
 from napari_isofmm.fmm.design.matrices import build_design
-from napari_isofmm.fmm.reml.general import GeneralSolver, coarse_grid
+from napari_isofmm.fmm.reml import anchors
+from napari_isofmm.fmm.reml.anchors import coarse_grid
+from napari_isofmm.fmm.reml.general import GeneralSolver
 from napari_isofmm.fmm.reml.missing_pixels import GapSolver
-from napari_isofmm.fmm.reml.solvers import fit_coefficients, make_solver
+from napari_isofmm.fmm.reml.reduction import Reduction
+from napari_isofmm.fmm.reml.solvers import general_solver, make_solver
 
 ANIMALS = np.repeat(np.arange(12), [2, 3, 1, 3, 2, 3, 2, 2, 3, 4, 2, 3])
 SAMPLES = pd.DataFrame({
@@ -14,6 +17,7 @@ SAMPLES = pd.DataFrame({
     "group": np.array(list("abc"))[ANIMALS % 3],
     "cage": ANIMALS // 2,
     "batch": np.arange(len(ANIMALS)) % 5,
+    "day": np.array(["mon", "tue"])[np.arange(len(ANIMALS)) % 2],
     "time": np.random.default_rng(0).normal(2000, 3, len(ANIMALS)),
 })  # fmt: skip
 LAGS = np.abs(np.subtract.outer(np.arange(len(ANIMALS)), np.arange(len(ANIMALS))))
@@ -25,7 +29,12 @@ DESIGNS = {
     "crossed": ("group + (1 | animal) + (1 | batch)", {}),
     "slope": ("group + time + (1 + time | animal)", {}),
     "strata": ("group + (1 | animal)", {"residual_by": "group"}),
+    "both strata": ("group + (1 | animal)", {"residual_by": "group", "random_by": "group"}),
+    "strata across animals": ("group + (1 | animal)", {"residual_by": "day"}),
+    "known and crossed": ("group + (1 | animal) + (1 | batch)", {"residual_covariance": 0.4**LAGS}),
+    "known strata": ("group + (1 | animal)", {"residual_covariance": 0.4**LAGS, "residual_by": "group"}),
 }
+SEVERAL_VARIANCES = list(DESIGNS)[3:]
 
 
 def design_of(name):
@@ -39,6 +48,14 @@ def draw(design, count, seed=0):
     return 50 + design.x @ rng.normal(size=(design.x.shape[1], count)) + noise
 
 
+def covariances_of(design):
+    return np.stack([each.loading @ each.loading.T for each in design.components])
+
+
+def fit_coefficients(values, design, restricted=True):
+    return make_solver(design, values.shape[1], restricted=restricted).fit(values)
+
+
 def plain_fit(y, x, covariances, variances, restricted=True):
     """Minus twice the log likelihood, the effects and their covariance, straight from the textbook."""
     v = np.tensordot(variances, covariances, 1)
@@ -50,10 +67,16 @@ def plain_fit(y, x, covariances, variances, restricted=True):
 
 
 def check_optimum(y, x, covariances, variances, restricted=True):
+    def deviance_and_slopes(logs):
+        deviance, effects, covariance = plain_fit(y, x, covariances, np.exp(logs), restricted)
+        inverse = np.linalg.inv(np.tensordot(np.exp(logs), covariances, 1))
+        weighted = inverse @ (y - x @ effects)
+        if restricted:
+            inverse = inverse - inverse @ x @ covariance @ x.T @ inverse
+        return deviance, np.exp(logs) * np.tensordot(covariances, inverse - np.outer(weighted, weighted), 2)
+
     best = optimize.minimize(
-        lambda logs: plain_fit(y, x, covariances, np.exp(logs), restricted)[0],
-        np.zeros(len(variances)),
-        bounds=[(-12, 6)] * len(variances),
+        deviance_and_slopes, np.zeros(len(variances)), jac=True, bounds=[(-12, 6)] * len(variances)
     )
     deviance, effects, covariance = plain_fit(y, x, covariances, variances + 1e-9, restricted)
     assert deviance <= best.fun + 1e-3
@@ -65,7 +88,7 @@ def check_optimum(y, x, covariances, variances, restricted=True):
 def test_fit_reaches_the_optimum_of_a_plain_likelihood(name, restricted):
     design = design_of(name)
     values = draw(design, 5)
-    covariances = np.stack([each.loading @ each.loading.T for each in design.components])
+    covariances = covariances_of(design)
     fit = fit_coefficients(values, design, restricted=restricted)
     weights = design.contrast("a - b").weights
     variance, _ = make_solver(design, 5).contrast_variance(weights, fit.variances)
@@ -77,7 +100,7 @@ def test_fit_reaches_the_optimum_of_a_plain_likelihood(name, restricted):
             assert fit.wald[k] == pytest.approx(effects @ np.linalg.solve(covariance, effects), rel=5e-3)
 
 
-@pytest.mark.parametrize("name", ["none", "one", "crossed"])
+@pytest.mark.parametrize("name", ["none", "one", "known", "crossed", "slope"])
 def test_gaps_give_the_fit_of_the_images_that_are_there(name):
     design = design_of(name)
     values = draw(design, 5)
@@ -91,6 +114,9 @@ def test_gaps_give_the_fit_of_the_images_that_are_there(name):
         np.testing.assert_allclose(fit.effects[:, k], effects, atol=2e-3)
         np.testing.assert_allclose(fit.covariance[k], covariance, rtol=5e-3, atol=1e-4)
         assert 0.4 < fit.df_share[k] < 1
+        whole = np.tensordot(fit.variances[:, k] + 1e-9, covariances_of(design), 1)
+        weighted = np.linalg.solve(whole[np.ix_(seen, seen)], values[seen, k] - design.x[seen] @ effects)
+        np.testing.assert_allclose(fit.filled[:, k], design.x @ effects + whole[:, seen] @ weighted, atol=5e-3)
 
 
 @pytest.mark.parametrize("name", ["one", "crossed"])
@@ -102,18 +128,70 @@ def test_a_pixel_that_a_whole_group_lacks_is_not_estimated(name):
     assert (GapSolver(design, exact=True).fit(values).df_share > 0).tolist() == [False, True]
 
 
+def plain_scoring(y, design, grid):
+    """Fisher scoring with rounded weights, on whole n x n matrices and with SciPy's non-negative least squares."""
+    covariances = covariances_of(design)
+    units = np.array([np.trace(each) / np.count_nonzero(np.diag(each)) for each in covariances])
+    covariances, variances = covariances / units[:, None, None], np.ones(len(units))
+    for _ in range(grid.rounds):
+        levels = -np.log(np.maximum(variances / variances.max(), 1e-300)) / grid.step
+        shares = np.exp(-grid.step * np.minimum(levels, grid.levels - 1).round())
+        inverse = np.linalg.inv(np.tensordot(shares, covariances, 1))
+        estimator = np.linalg.solve(design.x.T @ inverse @ design.x, design.x.T @ inverse)
+        projector = inverse - inverse @ design.x @ estimator
+        root = np.linalg.cholesky(np.einsum("iab,jba->ij", projector @ covariances, projector @ covariances))
+        variances = optimize.nnls(root.T, np.linalg.solve(root, projector @ y @ covariances @ projector @ y))[0]
+    return estimator @ y, variances / units
+
+
+@pytest.mark.parametrize("name", SEVERAL_VARIANCES)
+def test_scoring_of_the_reduced_rows_equals_that_of_the_whole_images(name, monkeypatch):
+    design = design_of(name)
+    values, grid = draw(design, 20), coarse_grid(len(SAMPLES), len(design.components))
+    effects, variances = zip(*(plain_scoring(y, design, grid) for y in values.T), strict=True)
+    monkeypatch.setattr(anchors, "_MEMBERS_AT_ONCE", 7)
+    monkeypatch.setattr(anchors, "_BATCH_BYTES", 50_000)
+    with_table = GeneralSolver(design, grid)
+    monkeypatch.setattr(anchors, "_MOST_IN_TABLE", 0)
+    for solver in (with_table, GeneralSolver(design, grid)):
+        fit = solver.fit(values)
+        np.testing.assert_allclose(fit.effects.T, effects, atol=1e-6)
+        np.testing.assert_allclose(fit.variances.T, variances, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["nested", "crossed", "slope", "strata"])
 def test_the_coarse_grid_is_close_to_plain_reml(name):
     design = design_of(name)
-    values = draw(design, 60)
+    values = draw(design, 200)
     weights = design.contrast("a - b").weights
-    exact = make_solver(design, 60)
-    grid = coarse_grid(len(values), len(design.components))
-    coarse = GeneralSolver(design.x, [each.loading for each in design.components], grid)
-    fits = [solver.fit(values) for solver in (exact, coarse)]
-    sd = [np.sqrt(s.contrast_variance(weights, fit.variances)[0]) for s, fit in zip((exact, coarse), fits, strict=True)]
-    assert np.median(np.abs(sd[1] / sd[0] - 1)) < 0.02
-    assert np.median(np.abs(weights @ (fits[1].effects - fits[0].effects)) / sd[0]) < 0.05
+    solvers = make_solver(design, 200), GeneralSolver(design, coarse_grid(len(values), len(design.components)))
+    fits = [solver.fit(values) for solver in solvers]
+    sd = [np.sqrt(s.contrast_variance(weights, fit.variances)[0]) for s, fit in zip(solvers, fits, strict=True)]
+    sd_error, effect_error = np.abs(sd[1] / sd[0] - 1), np.abs(weights @ (fits[1].effects - fits[0].effects)) / sd[0]
+    assert np.median(sd_error) < 0.02 and np.quantile(sd_error, 0.95) < 0.15
+    assert np.median(effect_error) < 0.05 and np.quantile(effect_error, 0.95) < 0.15
+    assert (sd[1] / sd[0]).min() > 0.7  # the worst case in the direction that makes false discoveries
+
+
+@pytest.mark.parametrize("name", ["one", "known", *SEVERAL_VARIANCES])
+def test_predictions_are_the_textbook_ones(name):
+    design = design_of(name)
+    values, variances = draw(design, 3), np.random.default_rng(0).uniform(0.2, 2, (len(design.components), 3))
+    predicted = general_solver(design, 3).predictions(values, variances)
+    for k, y in enumerate(values.T):
+        effects = plain_fit(y, design.x, covariances_of(design), variances[:, k])[1]
+        weighted = np.linalg.solve(np.tensordot(variances[:, k], covariances_of(design), 1), y - design.x @ effects)
+        for component, variance, found in zip(design.components, variances[:, k], predicted, strict=True):
+            np.testing.assert_allclose(found[:, k], variance * component.loading.T @ weighted, atol=2e-3)
+
+
+def test_the_reduced_rows_of_crossed_factors_do_not_grow_with_the_animals():
+    for animals in (40, 200):
+        animal = np.repeat(np.arange(animals), np.resize([2, 3], animals))
+        run = np.random.default_rng(0).integers(6, size=len(animal))
+        samples = pd.DataFrame({"animal": animal, "group": np.where(animal % 4 < 2, "a", "b"), "run": run})
+        # Means of two gels, and of three, span the groups and five differences between runs; deviations span five.
+        assert len(Reduction(build_design("group + (1 | animal) + (1 | run)", samples)).x) == 7 + 7 + 5
 
 
 @pytest.mark.parametrize("random", ["(1 | animal)", "(1 | animal) + (1 | animal:run)"])

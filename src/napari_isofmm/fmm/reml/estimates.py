@@ -6,6 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Identical repeats would send the ratio of the variances to infinity, and count as evidence of a small one between
+# subjects. So the residuals are taken to hold at least this share of the sum of squares.
+LEAST_RESIDUAL_SHARE = 3e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -16,7 +20,7 @@ class Estimates:
     effects
         Generalised least squares effects b, ``(p, k)``.
     variances
-        One row per component of the design, ``(components, k)``.
+        ``(variance components, k)``.
     wald
         ``b' V⁻¹ b`` with V the covariance of b, ``(k,)``.
     """
@@ -32,9 +36,10 @@ def without_offset(values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
     Subtracting the first image keeps sums of squares from cancelling, and makes those of a constant pixel
     exactly 0. It is allowed only where the model has an intercept.
     """
-    unit = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0]
-    has_intercept = np.abs(x @ unit - 1).max() < 1e-9
-    return values[0].astype(float) * has_intercept, unit
+    effects_of_one = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0]
+    has_intercept = np.abs(x @ effects_of_one - 1).max() < 1e-9
+    offset = values[0].astype(float) if has_intercept else np.zeros(values.shape[1])
+    return offset, effects_of_one
 
 
 def wald_ratio(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:

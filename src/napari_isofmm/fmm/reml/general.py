@@ -1,182 +1,160 @@
 """REML for any list of variance components: nested, crossed, slopes and strata.
 
-Fisher scoring at variances θ needs the n x n matrix P = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻¹X'V⁻¹ and solves
+The images are first reduced to a few rows (`reduction`). Each round of Fisher scoring then
 
-    Σ_j tr(P K_i P K_j) θ_j = y'P K_i P y,    θ ≥ 0.
-
-Only the proportions of θ matter to P, and the step is unbiased whatever they are (Rao's MINQUE). So they are rounded
-to a grid of anchors, each of whose matrices serves many coefficients at once. Small problems use a grid so fine
-that the result is plain REML.
+1. rounds the current variances θ to an anchor, which holds the matrix P (`anchors`);
+2. finds the scores s_i = y'P K_i P y;
+3. solves Σ_j tr(P K_i P K_j) θ_j = s_i for new variances θ ≥ 0;
+4. moves towards them, and is done with a coefficient whose anchor stays the same.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.reml.anchors import AnchorGrid, Batch, Grid, reduced_model
 from napari_isofmm.fmm.reml.estimates import Estimates, wald_ratio, without_offset
+from napari_isofmm.fmm.reml.reduction import Reduction
 from napari_isofmm.kernels import kernel
 
-_CACHE_BYTES = 200e6
-_MOST_ANCHORS = 1500
+_FULL_STEPS = 3  # scoring can swing about the optimum, so after these a step that turns back is shortened
+_SHORTENING = 0.6
+_MOST_SWEEPS = 500
+_SWEEP_TOLERANCE = 1e-9
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Proportions are rounded to ``exp(-step * k)`` for k below `levels`, for at most `rounds` scoring steps."""
+class Step(NamedTuple):
+    """One round's results, with a row for each of the coefficients at `columns`."""
 
-    step: float
-    levels: int
-    rounds: int
-
-
-FINE_GRID = Grid(step=5e-4, levels=28_000, rounds=40)
-
-
-def coarse_grid(images: int, components: int) -> Grid:
-    """Return the finest grid whose anchors all fit in the cache."""
-    anchors = min(_MOST_ANCHORS, _CACHE_BYTES / (8 * images**2))
-    levels = int(np.clip((anchors / components) ** (1 / max(components - 1, 1)), 3, 64))
-    return Grid(min(np.log(1000) / (levels - 1), np.log(4)), levels, rounds=4)
+    columns: np.ndarray
+    batch: Batch
+    projected: np.ndarray  # y'P @ loading
+    scores: np.ndarray
+    effects: np.ndarray
+    variances: np.ndarray  # in the model's units
 
 
-@dataclass(frozen=True, eq=False)
-class _Anchor:
-    shares: np.ndarray
-    projector: np.ndarray  # P
-    estimator: np.ndarray  # b = estimator @ y
-    precision: np.ndarray  # X'V⁻¹X
-    spread: np.ndarray  # the covariance of b per unit of each variance, (components, p, p)
-    information: np.ndarray  # tr(P K_i P K_j)
+def scoring_steps(
+    anchors: AnchorGrid, rows: np.ndarray, squares: np.ndarray, seen: np.ndarray | None = None
+) -> Iterator[Step]:
+    """Yield the steps for ``(k, rows)`` data and ``(k, sums)`` squares. A coefficient's last step is its fit."""
+    model = anchors.model
+    moving = np.arange(len(rows))
+    guess = np.ones((len(model.units), len(rows)))
+    nodes, last_change, stride = anchors.nodes(guess), np.zeros_like(guess), np.ones(len(rows))
+    for round_ in range(anchors.grid.rounds):
+        target = np.empty_like(guess)
+        # 1. The anchors.
+        for batch in anchors.batches(nodes, None if seen is None else seen[:, moving]):
+            columns = moving[batch.members]
+            data = rows.take(columns, axis=0)
+
+            # 2. The scores, from the rows and from the sums of squares.
+            projected = batch.multiply(data, batch.anchors.projector)
+            term_precision = batch.anchors.term_precision.take(batch.which, axis=0)
+            scores = projected**2 @ model.weights.T
+            scores += (squares.take(columns, axis=0) * term_precision**2) @ model.eigenvalues
+
+            # 3. The new variances.
+            variances = batch.multiply(scores, batch.anchors.inverse_information)
+            _make_non_negative(batch.anchors.regular_information, batch.which, scores, variances)
+            target[:, batch.members] = variances.T
+            yield Step(columns, batch, projected, scores, batch.multiply(data, batch.anchors.estimator), variances)
+
+        # 4. The move.
+        change = target - guess
+        if round_ >= _FULL_STEPS:
+            stride[np.sum(change * last_change, axis=0) < 0] *= _SHORTENING
+        guess += stride * change
+        new_nodes = anchors.nodes(guess)
+        moved = np.flatnonzero((new_nodes != nodes).any(axis=0))
+        moving, stride = moving[moved], stride[moved]
+        guess, nodes, last_change = (each.take(moved, axis=1) for each in (guess, new_nodes, change))
+        if not len(moving):
+            return
 
 
 class GeneralSolver:
     """Fits ``y ~ N(X b, Σ θ_j L_j L_j')`` to many columns y."""
 
-    def __init__(self, x: np.ndarray, loadings: Sequence[np.ndarray], grid: Grid, *, restricted: bool = True) -> None:
-        self._x, self._grid, self._restricted = x, grid, restricted
-        # Each component is scaled to add about 1 to an image's variance, so that one grid suits them all.
-        self._units = np.array([np.sum(each**2) / max(each.any(axis=1).sum(), 1) or 1.0 for each in loadings])
-        scaled = [each / np.sqrt(unit) for each, unit in zip(loadings, self._units, strict=True)]
-        self._loading = np.hstack(scaled)
-        self._covariances = np.stack([each @ each.T for each in scaled])
-        owners = np.repeat(np.arange(len(scaled)), [each.shape[1] for each in scaled])
-        self._owns = (owners == np.arange(len(scaled))[:, None]) * 1.0
-        self._cache: dict[bytes, _Anchor] = {}
+    def __init__(self, design: Design, grid: Grid, *, restricted: bool = True) -> None:
+        self._design, self._reduction = design, Reduction(design)
+        self._anchors = AnchorGrid(reduced_model(design, self._reduction), grid, restricted=restricted)
+        self._units = self._anchors.model.units[:, None]
+        self._residual_df = design.x.shape[0] - design.x.shape[1]
 
     def fit(self, values: np.ndarray) -> Estimates:
         """Fit each column of ``(images, k)`` complete values."""
-        offset, unit = without_offset(values, self._x)
-        centred = np.ascontiguousarray((values - offset).T)
-        count, (images, effects) = len(centred), self._x.shape
-        found, signal, noise = np.empty((count, effects)), np.empty(count), np.empty(count)
-        variances = np.ones((count, len(self._units)))
-        guess, last_step, stride = variances.copy(), np.zeros_like(variances), np.ones((count, 1))
-        nodes, moving = self._nodes(guess), np.arange(count)
-        for round_ in range(self._grid.rounds):
-            for anchor, members in self._by_anchor(nodes[moving]):
-                chosen = moving[members]
-                data = centred[chosen]
-                projected = data @ anchor.projector
-                scores = (projected @ self._loading) ** 2 @ self._owns.T
-                variances[chosen] = _solve_non_negative(anchor.information, scores)
-                estimate = found[chosen] = data @ anchor.estimator.T + offset[chosen, None] * unit
-                signal[chosen] = np.einsum("kp,kp->k", estimate @ anchor.precision, estimate)
-                noise[chosen] = np.maximum(scores @ anchor.shares / (images - effects), variances[chosen].max(axis=1))
-            step = variances[moving] - guess[moving]
-            if round_ >= 3:  # scoring can swing about the optimum, so a step that turns back is shortened
-                stride[moving[np.sum(step * last_step[moving], axis=1) < 0]] *= 0.6
-            guess[moving] += stride[moving] * step
-            last_step[moving] = step
-            before, nodes = nodes, self._nodes(guess)
-            moving = np.flatnonzero((nodes != before).any(axis=1))
-        return Estimates(found.T, (variances / self._units).T, wald_ratio(signal, noise))
+        offset, effects_of_one = without_offset(values, self._design.x)
+        rows, squares = self._reduction.reduce(values, offset)
+        squares = squares[self._reduction.left_over > 0]
+        count = values.shape[1]
+        effects, variances = np.empty((len(effects_of_one), count)), np.empty((len(self._units), count))
+        signal, noise = np.empty(count), np.empty(count)
+        for step in scoring_steps(self._anchors, np.ascontiguousarray(rows.T), np.ascontiguousarray(squares.T)):
+            columns, batch = step.columns, step.batch
+            estimate = step.effects + np.outer(offset[columns], effects_of_one)
+            effects[:, columns], variances[:, columns] = estimate.T, step.variances.T
+            signal[columns] = np.einsum("kp,kp->k", batch.multiply(estimate, batch.anchors.precision), estimate)
+            noise[columns] = np.einsum("kj,kj->k", step.scores, batch.anchors.shares.take(batch.which, axis=0))
+        noise = np.maximum(noise / self._residual_df, variances.max(axis=0))
+        return Estimates(effects, variances / self._units, wald_ratio(signal, noise))
 
     def contrast_variance(self, weights: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of ``weights @ effects`` and its Satterthwaite degrees of freedom."""
-        scaled = variances.T * self._units
-        variance, df = np.empty(len(scaled)), np.empty(len(scaled))
-        for anchor, members in self._by_anchor(self._nodes(scaled)):
-            gradient = weights @ anchor.spread @ weights
-            variance[members] = scaled[members] @ gradient
-            size = np.sqrt(np.diag(anchor.information)) + 1e-150
-            spread = gradient / size @ np.linalg.pinv(anchor.information / np.outer(size, size)) @ (gradient / size)
-            df[members] = (gradient @ anchor.shares) ** 2 / spread
-        return variance, np.clip(df, 1, len(self._x) - len(weights))
+        scaled = variances * self._units
+        variance, df = np.empty(scaled.shape[1]), np.empty(scaled.shape[1])
+        for members, anchors, which in self._anchors.batches(self._anchors.nodes(scaled)):
+            used, which = np.unique(which, return_inverse=True)
+            gradient, information = weights @ anchors.spread[used] @ weights, anchors.information[used]
+            variance[members] = np.einsum("jk,kj->k", scaled[:, members], gradient[which])
 
-    def covariance(self, variances: np.ndarray) -> np.ndarray:
-        """Return the covariance of the effects, ``(k, p, p)``."""
-        scaled = variances.T * self._units
-        covariance = np.empty((len(scaled), self._x.shape[1], self._x.shape[1]))
-        for anchor, members in self._by_anchor(self._nodes(scaled)):
-            covariance[members] = np.tensordot(scaled[members], anchor.spread, 1)
-        return covariance
+            # The information is scaled to a unit diagonal, so that the pseudo-inverse drops only what is singular.
+            size = np.sqrt(np.diagonal(information, axis1=1, axis2=2) + np.finfo(float).tiny)
+            inverse = np.linalg.pinv(information / size[:, :, None] / size[:, None, :])
+            uncertainty = np.einsum("ai,aij,aj->a", gradient / size, inverse, gradient / size)
+            df[members] = (np.sum(gradient * anchors.shares[used], axis=1) ** 2 / uncertainty)[which]
+        return variance, np.clip(df, 1, self._residual_df)
 
     def predictions(self, values: np.ndarray, variances: np.ndarray) -> list[np.ndarray]:
-        """Return each component's best linear unbiased predictions, ``(its levels, k)``."""
-        predicted = np.empty((self._loading.shape[1], values.shape[1]))
-        for anchor, members in self._by_anchor(self._nodes(variances.T * self._units)):
-            weights = (anchor.shares / np.sqrt(self._units)) @ self._owns
-            predicted[:, members] = (self._loading * weights).T @ (anchor.projector @ values[:, members])
-        return [predicted[owned > 0] for owned in self._owns]
+        """Return each variance component's best linear unbiased predictions θ L'P y, ``(its levels, k)``."""
+        reduction = self._reduction
+        rotated = reduction.rotation @ (values - without_offset(values, self._design.x)[0])
+        rows = reduction.basis.T @ rotated
+        shares, projected_rows = np.empty(variances.shape), np.empty(rows.shape)
+        for batch in self._anchors.batches(self._anchors.nodes(variances * self._units)):
+            shares[:, batch.members] = batch.anchors.shares[batch.which].T / self._units
+            projected = batch.multiply(rows.T[batch.members], batch.anchors.projector)
+            projected_rows[:, batch.members] = projected.T[: len(rows)]
 
-    def _nodes(self, variances: np.ndarray) -> np.ndarray:
-        largest = variances.max(axis=1, keepdims=True)
-        shares = np.divide(variances, largest, out=np.ones_like(variances), where=largest > 0)
-        steps = -np.log(np.maximum(shares, 1e-300)) / self._grid.step
-        return np.minimum(steps, self._grid.levels - 1).round().astype(np.int16)
-
-    def _by_anchor(self, nodes: np.ndarray) -> Iterator[tuple[_Anchor, np.ndarray]]:
-        if not len(nodes):
-            return
-        order = np.lexsort(nodes.T)
-        changes = np.flatnonzero(np.diff(nodes[order], axis=0).any(axis=1)) + 1
-        for members in np.split(order, changes):
-            node = nodes[members[0]]
-            anchor = self._cache.get(node.tobytes()) or self._anchor(np.exp(-self._grid.step * node.astype(float)))
-            if len(self._cache) * anchor.projector.nbytes < _CACHE_BYTES:
-                self._cache[node.tobytes()] = anchor
-            yield anchor, members
-
-    def _anchor(self, shares: np.ndarray) -> _Anchor:
-        inverse = np.linalg.inv(np.tensordot(shares, self._covariances, 1))
-        weighted = inverse @ self._x
-        precision = self._x.T @ weighted
-        estimator = np.linalg.solve(precision, weighted.T)
-        projector = inverse - weighted @ estimator
-        products = self._loading.T @ (projector if self._restricted else inverse) @ self._loading
-        information = self._owns @ products**2 @ self._owns.T
-        return _Anchor(
-            shares, projector, estimator, precision, estimator @ self._covariances @ estimator.T, information
-        )
-
-
-def _solve_non_negative(information: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    ridge = np.diag(1e-12 * np.diag(information) + 1e-18 * information.max())
-    solution = scores @ np.linalg.inv(information + ridge)
-    _descend(information + ridge, scores, solution)
-    return solution
+        # What the rows leave of each class is independent noise, for which P is 1 / its variance.
+        left_over = (rotated - reduction.basis @ rows) / (reduction.eigenvalues @ shares)[reduction.class_of]
+        projected_images = reduction.rotation.T @ (reduction.basis @ projected_rows + left_over)
+        parts = zip(shares, self._design.components, strict=True)
+        return [share * (component.loading.T @ projected_images) for share, component in parts]
 
 
 @kernel
-def _descend(information: np.ndarray, scores: np.ndarray, solution: np.ndarray) -> None:
+def _make_non_negative(information: np.ndarray, which: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> None:
     """Replace each solution that has a negative variance by the constrained one, by coordinate descent."""
-    count, size = solution.shape
+    count, size = variances.shape
     for k in range(count):
-        settled = True
+        anchor, settled = which[k], True
         for i in range(size):
-            if solution[k, i] < 0:
-                solution[k, i], settled = 0.0, False
-        for _ in range(0 if settled else 500):
+            if variances[k, i] < 0:
+                variances[k, i], settled = 0.0, False
+        for _ in range(_MOST_SWEEPS):
+            if settled:
+                break
             settled = True
             for i in range(size):
                 pull = scores[k, i]
                 for j in range(size):
-                    pull -= information[i, j] * solution[k, j]
-                new = max(solution[k, i] + pull / information[i, i], 0.0)
-                settled &= abs(new - solution[k, i]) <= 1e-9 * new
-                solution[k, i] = new
-            if settled:
-                break
+                    pull -= information[anchor, i, j] * variances[k, j]
+                new = max(variances[k, i] + pull / information[anchor, i, i], 0.0)
+                settled &= abs(new - variances[k, i]) <= _SWEEP_TOLERANCE * new
+                variances[k, i] = new

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.fmm.reml.general import FINE_GRID, GeneralSolver, Grid
-from napari_isofmm.kernels import kernel
+from napari_isofmm.fmm.reml.anchors import FINE_GRID, AnchorGrid, Grid, model_of_images
+from napari_isofmm.fmm.reml.estimates import without_offset
+from napari_isofmm.fmm.reml.general import scoring_steps
+from napari_isofmm.fmm.reml.random_intercept import fit_random_intercept
 
 # Each pattern of gaps needs matrices of its own, so with many pixels only one scoring step is taken.
 _ONE_STEP = Grid(step=1.0, levels=1, rounds=1)
-_LARGEST_LOG_RATIO = 16.0
-_COARSE_NODES = 9
-_GOLDEN_STEPS = 14
+_RANK_TOLERANCE = 1e-8  # of the largest value in X
+_LEAST_PIVOT = 1e-6  # of X'V⁻¹X's Cholesky factor, for orthonormal X
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,193 +46,104 @@ class GapSolver:
     """Fits pixels with gaps. What depends on the design alone is worked out once, not for every block."""
 
     def __init__(self, design: Design, *, exact: bool) -> None:
-        self._x, self._components = design.x, len(design.components)
+        self._x, self._variance_count = design.x, len(design.components)
         self._subjects = np.unique(design.subjects, return_inverse=True)[1]
-        self._members = members = _membership(self._subjects)
-        self._loadings = None if _is_plain_grouping(design, members) else [each.loading for each in design.components]
-        self._grid = FINE_GRID if exact else _ONE_STEP
-        subject_means = (members @ design.x / members.sum(axis=1)[:, None])[self._subjects]
-        within = np.linalg.matrix_rank(design.x - subject_means, tol=1e-8 * np.abs(design.x).max())
-        self._between = design.x.shape[1] - within
+        images = np.arange(len(design.x))
+        self._members = sparse.csr_array((np.ones(len(images)), (self._subjects, images)))  # (subjects, images)
+        self._anchors = None
+        if not _is_plain_grouping(design, self._members):
+            self._anchors = AnchorGrid(model_of_images(design), FINE_GRID if exact else _ONE_STEP)
+        subject_means = self._members @ design.x / self._members.sum(axis=1)[:, None]
+        deviations = design.x - subject_means[self._subjects]
+        effects_within = np.linalg.matrix_rank(deviations, tol=_RANK_TOLERANCE * np.abs(design.x).max())
+        self._effects_between = design.x.shape[1] - effects_within
 
     def fit(self, values: np.ndarray) -> GapEstimates:
         """Fit each column of ``(images, k)`` values in which NaN marks a gap."""
         count, effects = values.shape[1], self._x.shape[1]
+        seen = np.isfinite(values)
+        first_seen = values[seen.argmax(axis=0), np.arange(count)]
+        offset, effects_of_one = without_offset(first_seen[None], self._x)
         found = GapEstimates(
-            np.zeros((effects, count)),
-            np.zeros((self._components, count)),
-            np.zeros((count, effects, effects)),
-            self._df_share(np.isfinite(values)),
-            np.array(values, float, order="C"),
+            effects=np.zeros((effects, count)),
+            variances=np.zeros((self._variance_count, count)),
+            covariance=np.zeros((count, effects, effects)),
+            df_share=self._df_share(seen),
+            filled=np.ascontiguousarray(values - offset),
         )
-        if self._loadings is None:
-            _fit_grouped(self._x, self._subjects if self._components == 2 else None, found)
+        if self._anchors is None:
+            self._fit_grouped(seen, found)
         else:
-            _fit_by_pattern(self._x, self._loadings, self._grid, found)
+            self._fit_by_pattern(self._anchors, seen, found)
+        found.effects[:] += np.outer(effects_of_one, offset)
+        found.filled[:] = np.where(seen, values, found.filled + offset)
         return found
 
     def _df_share(self, seen: np.ndarray) -> np.ndarray:
-        (images, effects), between = self._x.shape, self._between
-        subjects_seen = (self._members @ seen > 0).sum(axis=0)
-        of_subjects = (subjects_seen - between) / max(self._members.shape[0] - between, 1)
-        return np.maximum(np.minimum((seen.sum(axis=0) - effects) / (images - effects), of_subjects), 0)
+        """Return the smaller share of degrees of freedom left: among the images, or among the subjects."""
+        images, effects = self._x.shape
+        among_images = (seen.sum(axis=0) - effects) / (images - effects)
+        subjects, subjects_seen = self._members.shape[0], np.count_nonzero(self._members @ seen, axis=0)
+        among_subjects = (subjects_seen - self._effects_between) / max(subjects - self._effects_between, 1)
+        return np.maximum(np.minimum(among_images, among_subjects), 0)
 
+    def _fit_by_pattern(self, anchors: AnchorGrid, seen: np.ndarray, found: GapEstimates) -> None:
+        """Fill `found` by Fisher scoring, for any design. Pixels with the same gaps share their matrices."""
+        found.df_share[~_can_estimate(self._x, seen)] = 0
+        usable = np.flatnonzero(found.df_share)
+        model, seen = anchors.model, seen[:, usable]
+        rows = np.where(seen, found.filled[:, usable], 0).T.copy()
+        for step in scoring_steps(anchors, rows, np.empty((len(rows), 0)), seen):
+            pixels, matrices, which = usable[step.columns], step.batch.anchors, step.batch.which
+            found.effects[:, pixels] = step.effects.T
+            found.variances[:, pixels] = (step.variances / model.units).T
+            found.covariance[pixels] = np.einsum("kj,kjpq->kpq", step.variances, matrices.spread[which])
+            random_effects = step.projected * (matrices.shares[which] @ model.weights)
+            found.filled[:, pixels] = self._x @ step.effects.T + model.loading @ random_effects.T
 
-def _membership(subjects: np.ndarray) -> sparse.csr_array:
-    """Return the ``(subjects, images)`` matrix that adds up each subject's images."""
-    return sparse.csr_array((np.ones(len(subjects)), (subjects, np.arange(len(subjects)))))
+    def _fit_grouped(self, seen: np.ndarray, found: GapEstimates) -> None:
+        """Fill `found` exactly, for a random intercept or none."""
+        has_random = self._variance_count == 2
+        # Orthonormal columns make the test for a lost effect independent of units.
+        x, triangle = np.linalg.qr(self._x)
+        ratio, factor = fit_random_intercept(found.filled, x, self._subjects if has_random else None)
+
+        # The Cholesky factor of [X y]'V⁻¹[X y] holds that of X'V⁻¹X, the effects and the residual sum of squares.
+        pivots = np.diagonal(factor, axis1=1, axis2=2)[:, :-1]
+        lost = pivots.min(axis=1) < _LEAST_PIVOT
+        found.df_share[lost] = 0
+        factor[lost] = np.eye(x.shape[1] + 1)
+        root = np.linalg.inv(factor[:, :-1, :-1]) @ np.linalg.inv(triangle).T
+        residual = factor[:, -1, -1] ** 2 / np.maximum(seen.sum(axis=0) - x.shape[1], 1)
+        found.effects[:] = np.einsum("ki,kij->jk", factor[:, -1, :-1], root)
+        found.covariance[:] = root.mT @ root * residual[:, None, None]
+        found.variances[-1] = residual
+
+        predicted = self._x @ found.effects
+        if has_random:
+            found.variances[0] = ratio * residual
+            totals = self._members @ np.where(seen, found.filled - predicted, 0)
+            intercepts = totals * ratio / (1 + ratio * (self._members @ seen))
+            predicted += intercepts[self._subjects]
+        found.filled[:] = predicted
 
 
 def _is_plain_grouping(design: Design, members: sparse.csr_array) -> bool:
+    """Whether the residuals are independent and alike, and the random effects, if any, one intercept per subject."""
     *random, residual = design.components
     if len(random) > 1 or not np.array_equal(residual.loading, np.eye(len(design.x))):
         return False
     if not random:
         return True
     loading = sparse.csr_array(random[0].loading)
-    return loading.nnz == len(design.x) and not (loading @ loading.T != members.T @ members).nnz
+    mismatches = loading @ loading.T != members.T @ members
+    return loading.nnz == len(design.x) and mismatches.nnz == 0
 
 
-def _fit_by_pattern(whole_x: np.ndarray, loadings: list[np.ndarray], grid: Grid, found: GapEstimates) -> None:
-    seen = np.isfinite(found.filled)
-    pattern_of = np.unique(np.packbits(seen, axis=0).T, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(pattern_of, kind="stable")
-    for pixels in np.split(order, np.flatnonzero(np.diff(pattern_of[order])) + 1):
-        rows = seen[:, pixels[0]]
-        x = whole_x[rows]
-        if not found.df_share[pixels[0]] or np.linalg.matrix_rank(x / np.abs(whole_x).max(axis=0), 1e-8) < x.shape[1]:
-            found.df_share[pixels] = 0
-            continue
-        solver = GeneralSolver(x, [loading[rows] for loading in loadings], grid)
-        values = found.filled[np.ix_(rows, pixels)]
-        fit = solver.fit(values)
-        found.effects[:, pixels], found.variances[:, pixels] = fit.effects, fit.variances
-        found.covariance[pixels] = solver.covariance(fit.variances)
-        parts = zip(loadings, solver.predictions(values, fit.variances), strict=True)
-        predicted = whole_x[~rows] @ fit.effects + sum(loading[~rows] @ part for loading, part in parts)
-        found.filled[np.ix_(~rows, pixels)] = predicted
-
-
-def _fit_grouped(whole_x: np.ndarray, subjects: np.ndarray | None, found: GapEstimates) -> None:
-    """Fit a random intercept for `subjects`, or none, exactly for every pixel."""
-    has_random = subjects is not None
-    subjects = np.arange(len(whole_x)) if subjects is None else subjects
-    # Orthonormal columns make the test for a lost effect independent of units.
-    x, triangle = np.linalg.qr(whole_x)
-    back = np.linalg.inv(triangle)
-    count, width = found.filled.shape[1], x.shape[1] + 1
-    seen = np.isfinite(found.filled)
-    has_intercept = np.abs(x @ x.sum(axis=0) - 1).max() < 1e-9
-    offset = found.filled[seen.argmax(axis=0), np.arange(count)] * has_intercept
-    centred = np.ascontiguousarray((found.filled - offset).T)
-    ratio, factor = np.zeros(count), np.zeros((count, width, width))
-    _search_grouped(centred, np.ascontiguousarray(x), subjects, np.bincount(subjects).max(), has_random, ratio, factor)
-
-    # The Cholesky factor of [X y]'V⁻¹[X y] holds that of X'V⁻¹X, the effects and the residual sum of squares.
-    lost = np.einsum("kii->ki", factor)[:, :-1].min(axis=1) < 1e-6
-    found.df_share[lost] = 0
-    factor[lost] = np.eye(width)
-    inverse = np.linalg.inv(factor[:, :-1, :-1])
-    effects = np.einsum("ki,kij->jk", factor[:, -1, :-1], inverse)
-    residual = factor[:, -1, -1] ** 2 / np.maximum(seen.sum(axis=0) - x.shape[1], 1)
-    found.effects[:] = back @ (effects + x.sum(axis=0)[:, None] * offset)
-    found.variances[0], found.variances[-1] = ratio * residual, residual
-    root = inverse @ back.T
-    found.covariance[:] = root.transpose(0, 2, 1) @ root * residual[:, None, None]
-
-    fitted = whole_x @ found.effects
-    if has_random:
-        members = _membership(subjects)
-        totals = members @ np.where(seen, found.filled - fitted, 0)
-        fitted += (totals * ratio / (1 + ratio * (members @ seen)))[subjects]
-    np.copyto(found.filled, fitted, where=~seen)
-
-
-@kernel
-def _search_grouped(
-    values: np.ndarray,
-    x: np.ndarray,
-    subjects: np.ndarray,
-    largest: int,
-    has_random: bool,
-    ratio: np.ndarray,
-    factor: np.ndarray,
-) -> None:
-    """Minimise the REML criterion over t = log(1 + λ), on a grid and then by golden section.
-
-    With z = [x y] and T a subject's total of z over its m images, z'V⁻¹z = Σ zz' - Σ TT' λ / (1 + λ m).
-    """
-    images, width = len(x), x.shape[1] + 1
-    sums = np.empty((largest + 1, width, width))  # Σ zz' first, then Σ TT' for each m
-    totals, sizes = np.empty((images, width + 1)), np.empty(largest + 1)
-    spacing = _LARGEST_LOG_RATIO / (_COARSE_NODES - 1)
-    for k in range(len(values)):
-        _gather(values[k], x, subjects, totals, sums, sizes)
-        sums[0, width - 1, width - 1] *= 1 + 3e-7 * has_random  # keeps the ratio finite when repeats are identical
-        low, best, high, lowest = 0.0, 0.0, 0.0, np.inf
-        for step in range(_COARSE_NODES + _GOLDEN_STEPS + 1 if has_random else 1):
-            if step < _COARSE_NODES:
-                trial = step * spacing
-            elif step == _COARSE_NODES + _GOLDEN_STEPS:
-                trial = best
-            else:
-                trial = best + 0.382 * (high - best if high - best > best - low else low - best)
-            ratio[k] = np.exp(trial) - 1
-            criterion = _criterion(sums, sizes, ratio[k], factor[k])
-            if step < _COARSE_NODES:
-                if criterion < lowest - 1e-6:
-                    low, best, high, lowest = max(trial - spacing, 0.0), trial, trial + spacing, criterion
-            elif criterion < lowest - 1e-9:
-                low, high = (best, high) if trial > best else (low, best)
-                best, lowest = trial, criterion
-            else:
-                low, high = (low, trial) if trial > best else (trial, high)
-
-
-@kernel
-def _gather(
-    values: np.ndarray, x: np.ndarray, subjects: np.ndarray, totals: np.ndarray, sums: np.ndarray, sizes: np.ndarray
-) -> None:
-    width = x.shape[1] + 1
-    totals.fill(0.0)
-    sums.fill(0.0)
-    sizes.fill(0.0)
-    for image in range(len(x)):
-        if np.isfinite(values[image]):
-            sizes[0] += 1
-            totals[subjects[image], width] += 1
-            for i in range(width):
-                left = x[image, i] if i < width - 1 else values[image]
-                totals[subjects[image], i] += left
-                for j in range(min(i + 1, width - 1)):
-                    sums[0, i, j] += left * x[image, j]
-            sums[0, width - 1, width - 1] += values[image] ** 2
-    for subject in range(len(totals)):
-        size = int(totals[subject, width])
-        if size:
-            sizes[size] += 1
-            for i in range(width):
-                for j in range(i + 1):
-                    sums[size, i, j] += totals[subject, i] * totals[subject, j]
-
-
-@kernel
-def _criterion(sums: np.ndarray, sizes: np.ndarray, ratio: float, factor: np.ndarray) -> float:
-    width = len(factor)
-    criterion = 0.0
-    for size in range(len(sizes)):
-        weight = -ratio / (1 + ratio * size) if size else 1.0
-        if size and sizes[size]:
-            criterion += sizes[size] * np.log(1 + ratio * size)
-        for i in range(width):
-            for j in range(i + 1):
-                factor[i, j] = (factor[i, j] if size else 0.0) + weight * sums[size, i, j]
-    determinant = 1.0
-    for i in range(width):
-        for j in range(i + 1):
-            entry = factor[i, j]
-            for m in range(j):
-                entry -= factor[i, m] * factor[j, m]
-            factor[i, j] = np.sqrt(max(entry, 0.0)) if i == j else entry / max(factor[j, j], 1e-7)
-        determinant *= factor[i, i] if i < width - 1 else 1.0
-    return criterion + 2 * np.log(determinant) + 2 * (sizes[0] - width + 1) * np.log(factor[width - 1, width - 1])
+def _can_estimate(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return whether the images that are `seen` at each pixel still determine every effect."""
+    patterns = np.packbits(seen, axis=0).T
+    _, firsts, pattern_of = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
+    scaled = x / np.abs(x).max(axis=0)
+    ranks = np.array([np.linalg.matrix_rank(scaled[seen[:, first]], _RANK_TOLERANCE) for first in firsts])
+    return ranks[pattern_of.ravel()] == x.shape[1]

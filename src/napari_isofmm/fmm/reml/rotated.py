@@ -1,26 +1,28 @@
 """REML for designs with one random factor or none, at a cost that is linear in the number of images.
 
-Whitened by R and rotated by the eigenvectors of ZZ', the images are independent, with variance s (1 + λ e) for
-eigenvalue e and ratio λ = q / s. Images that share an eigenvalue reduce to at most p rows and one sum of squares.
-A second rotation, of those few rows, leaves error contrasts with variance s (1 + λ μ). With S the sums of their
-squares, and m of them in each, REML minimises
+1. `Reduction` leaves independent rows and sums of squares, with variance s (1 + λ e) for eigenvalue e, residual
+   variance s and ratio λ of the random variance to s.
+2. A rotation of those few rows leaves error contrasts with variance s (1 + λ μ).
+3. With S each sum of squares or squared error contrast, m its number of terms and μ its eigenvalue, λ minimises
 
-    (n - p) log Σ S / (1 + λ μ)  +  Σ m log(1 + λ μ).
+       (n - p) log Σ S / (1 + λ μ)  +  Σ m log(1 + λ μ).
+
+4. Then s = Σ S / (1 + λ μ) / (n - p), and the effects are least squares less what the errors predict of them.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.fmm.reml.estimates import Estimates, wald_ratio, without_offset
+from napari_isofmm.fmm.reml.estimates import LEAST_RESIDUAL_SHARE, Estimates, wald_ratio, without_offset
+from napari_isofmm.fmm.reml.reduction import Reduction
 from napari_isofmm.kernels import kernel
 
 _TILE = 256  # coefficients in the innermost loop: long enough to vectorise, short enough for the cache
 _NEWTON_STEPS = 4
-_LEAST_SHARE = 3e-7
+_LONGEST_STEP = 0.4
+_LEAST_CURVATURE = 1e-9
 # Ratios are searched, and tabulated, on the scale log(1 + λ e) for a typical eigenvalue e.
 _SEARCH_GRID = np.arange(0, 16.1, 0.5)
 _TABLE_GRID = np.linspace(0, 18, 1201)
@@ -36,231 +38,147 @@ class RotatedSolver:
 
     def __init__(self, design: Design, *, restricted: bool = True) -> None:
         self._x = design.x
-        count, effects = design.x.shape
         self._has_random = len(design.components) == 2
-        rotation, eigenvalues = _rotation(design)
-        self._rotation = sparse.csr_array(rotation)
-        distinct, self._class_of = _classes(eigenvalues)
-        sizes = np.bincount(self._class_of)
-        self._typical = eigenvalues[eigenvalues > 0].mean() if self._has_random else 1.0
 
-        rotated_x = rotation @ design.x
-        norms = np.linalg.norm(rotated_x, axis=0)
-        bases = [_column_space(rotated_x[self._class_of == each] / norms) for each in range(len(distinct))]
-        ranks = np.array([basis.shape[1] for basis in bases])
-        reduction = np.zeros((count, ranks.sum()))
-        reduction[np.argsort(self._class_of, kind="stable")] = linalg.block_diag(*bases)
-        self._reduction = sparse.csr_array(reduction)
-        self._row_classes = (np.repeat(np.arange(len(distinct)), ranks) == np.arange(len(distinct))[:, None]) * 1.0
-        self._row_eigenvalues = np.repeat(distinct, ranks)
+        # 1. The reduced rows.
+        self._reduction = reduction = Reduction(design)
+        eigenvalues = reduction.eigenvalues[:, 0] if self._has_random else np.zeros(1)
+        self._row_eigenvalues = eigenvalues[reduction.row_class]
+        by_image = eigenvalues[reduction.class_of]
+        self._typical = by_image[by_image > 0].mean() if self._has_random else 1.0
 
-        self._reduced_x = reduction.T @ rotated_x
-        self._least_squares = np.linalg.pinv(self._reduced_x / norms) / norms[:, None]
-        errors = np.linalg.qr(self._reduced_x / norms, mode="complete")[0][:, effects:]
-        mixed, vectors = np.linalg.eigh(errors.T @ (self._row_eigenvalues[:, None] * errors))
-        self._errors, self._error_eigenvalues = (errors @ vectors).T, np.maximum(mixed, 0)
+        # 2. Their error contrasts, which X does not reach.
+        lengths = np.linalg.norm(reduction.x, axis=0)
+        self._least_squares = np.linalg.pinv(reduction.x / lengths) / lengths[:, None]
+        errors = np.linalg.qr(reduction.x / lengths, mode="complete")[0][:, len(lengths) :]
+        error_eigenvalues, vectors = np.linalg.eigh(errors.T @ (self._row_eigenvalues[:, None] * errors))
+        self._errors, self._error_eigenvalues = (errors @ vectors).T, np.maximum(error_eigenvalues, 0)
         self._correction = (self._least_squares * self._row_eigenvalues) @ self._errors.T
 
-        self._replicated = sizes > ranks
-        self._spectrum = np.concatenate([distinct[self._replicated], self._error_eigenvalues])
-        self._counts = np.concatenate([(sizes - ranks)[self._replicated], np.ones(len(mixed))])
-        self._determinant = (self._spectrum, self._counts) if restricted else (distinct, sizes * 1.0)
+        # 3. μ and m. Maximum likelihood takes its second sum over all the images instead.
+        self._has_squares = reduction.left_over > 0
+        self._spectrum = np.concatenate([eigenvalues[self._has_squares], self._error_eigenvalues])
+        self._counts = np.concatenate([reduction.left_over[self._has_squares], np.ones(len(error_eigenvalues))])
+        self._log_spectrum = self._spectrum if restricted else np.ascontiguousarray(eigenvalues)
+        self._log_counts = self._counts if restricted else reduction.sizes.astype(float)
 
     def fit(self, values: np.ndarray) -> Estimates:
         """Fit each column of ``(images, k)`` complete values."""
-        offset, unit = without_offset(values, self._x)
-        squares = np.zeros((len(self._row_classes), values.shape[1]))
-        rows = np.zeros((len(self._row_eigenvalues), values.shape[1]))
-        _reduce(
-            np.ascontiguousarray(values),
-            offset,
-            *_parts(self._rotation),
-            *_parts(self._reduction),
-            self._class_of,
-            squares,
-            rows,
-        )
+        # 1 and 2. The sums of squares S.
+        offset, effects_of_one = without_offset(values, self._x)
+        rows, squares = self._reduction.reduce(values, offset)
         errors = self._errors @ rows
-        left_over = np.maximum(squares - self._row_classes @ rows**2, 0)[self._replicated]
-        sums = np.concatenate([left_over, errors**2])
-        if self._has_random:
-            # Identical repeats would send the ratio to infinity, and count as evidence of a small subject variance.
-            sums = np.maximum(sums, np.outer(self._counts, sums.sum(axis=0) * (_LEAST_SHARE / self._counts.sum())))
+        sums = np.concatenate([squares[self._has_squares], errors**2])
 
-        ratio = self._best_ratio(sums)
-        weighted = sums / (1 + self._spectrum[:, None] * ratio)
-        residual = weighted.sum(axis=0) / self._determinant[1].sum()
-        effects = self._least_squares @ rows + unit[:, None] * offset
+        # 3. The ratio λ.
+        ratio = np.zeros(values.shape[1])
+        if self._has_random:
+            least_term = sums.sum(axis=0) * (LEAST_RESIDUAL_SHARE / self._counts.sum())
+            sums = np.maximum(sums, np.outer(self._counts, least_term))
+            ratio = self._best_ratio(sums)
+
+        # 4. The variances and effects.
+        residual = np.sum(sums / (1 + self._spectrum[:, None] * ratio), axis=0) / self._log_counts.sum()
+        effects = self._least_squares @ rows + effects_of_one[:, None] * offset
         effects -= self._correction @ (errors * ratio / (1 + self._error_eigenvalues[:, None] * ratio))
-        signal = ((self._reduced_x @ effects) ** 2 / (1 + self._row_eigenvalues[:, None] * ratio)).sum(axis=0)
+        signal = np.sum((self._reduction.x @ effects) ** 2 / (1 + self._row_eigenvalues[:, None] * ratio), axis=0)
         variances = np.stack([ratio * residual, residual]) if self._has_random else residual[None]
         return Estimates(effects, variances, wald_ratio(signal, residual))
 
     def contrast_variance(self, weights: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of ``weights @ effects`` and its Satterthwaite degrees of freedom."""
         loadings = weights @ self._least_squares
-        plain, between = loadings @ loadings, loadings**2 @ self._row_eigenvalues
         if not self._has_random:
-            return plain * variances[0], np.full(variances.shape[1], self._counts.sum())
+            return loadings @ loadings * variances[0], np.full(variances.shape[1], self._counts.sum())
+
+        # Both depend on λ alone, apart from the factor s, so they are tabulated. The variance is linear in the
+        # residual and the random variance, with these slopes.
         ratio = np.expm1(_TABLE_GRID)[:, None] / self._typical
-        gained = (weights @ self._correction) ** 2
+        corrections = (weights @ self._correction) ** 2
         pull = ratio / (1 + ratio * self._error_eigenvalues)
-        by_residual = plain + pull**2 @ gained
-        by_random = np.maximum(between - (pull * (2 - pull * self._error_eigenvalues)) @ gained, 0)
-        relative = by_residual + ratio[:, 0] * by_random
+        by_residual = loadings @ loadings + pull**2 @ corrections
+        by_random = loadings**2 @ self._row_eigenvalues - (pull * (2 - pull * self._error_eigenvalues)) @ corrections
+        by_random = np.maximum(by_random, 0)
+        relative_variance = by_residual + ratio[:, 0] * by_random
 
         # Both derivatives are scaled to their variance's size, so that the information matrix stays well conditioned.
         size = ratio + 1 / self._typical
-        shares = (
-            np.stack([size * self._spectrum, np.ones_like(ratio * self._spectrum)], 1)
-            / (1 + ratio * self._spectrum)[:, None]
-        )
-        information = (shares * self._counts) @ shares.transpose(0, 2, 1)
+        term_variance = 1 + ratio * self._spectrum
+        shares = np.stack([size * self._spectrum / term_variance, 1 / term_variance], axis=1)
+        information = (shares * self._counts) @ shares.mT
         gradient = np.column_stack([size[:, 0] * by_random, by_residual])
-        df = relative**2 / np.einsum("gi,gij,gj->g", gradient, np.linalg.pinv(information), gradient)
+        df = relative_variance**2 / np.einsum("gi,gij,gj->g", gradient, np.linalg.pinv(information), gradient)
 
-        position = np.log1p(self._typical * variances[0] / np.where(variances[1] > 0, variances[1], np.inf))
-        return variances[1] * _look_up(relative, position), np.clip(_look_up(df, position), 1, self._counts.sum())
+        random, residual = variances
+        position = np.log1p(self._typical * random / np.where(residual > 0, residual, np.inf))
+        return residual * _look_up(relative_variance, position), np.clip(_look_up(df, position), 1, self._counts.sum())
 
     def _best_ratio(self, sums: np.ndarray) -> np.ndarray:
-        ratio = np.zeros(sums.shape[1])
-        if self._has_random:
-            eigenvalues, counts = self._determinant
-            grid = np.expm1(_SEARCH_GRID) / self._typical
-            # Exponentiating the criterion leaves a weighted sum of squares: no logarithm per coefficient.
-            penalty = np.exp(np.log1p(np.outer(grid, eigenvalues)) @ counts / counts.sum())
-            weights = penalty[:, None] / (1 + np.outer(grid, self._spectrum))
-            _search(sums, weights, grid, ratio)
-            _refine(sums, self._spectrum, eigenvalues, counts / counts.sum(), 1 / self._typical, ratio)
+        """Search a grid first, since the criterion can have two minima, and then take Newton steps."""
+        grid = np.expm1(_SEARCH_GRID) / self._typical
+        log_shares = self._log_counts / self._log_counts.sum()
+        # Exponentiating the criterion leaves a weighted sum of squares: no logarithm per coefficient.
+        penalty = np.exp(np.log1p(np.outer(grid, self._log_spectrum)) @ log_shares)
+        weights = penalty / (1 + np.outer(self._spectrum, grid))
+        ratio = grid[np.argmin(sums.T @ weights, axis=1)]
+        _refine(sums, self._spectrum, self._log_spectrum, log_shares, 1 / self._typical, np.empty(5 * _TILE), ratio)
         return ratio
 
 
-def _rotation(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows that whiten and decorrelate the images, one subject at a time, and their eigenvalues."""
-    count = len(design.x)
-    root = design.components[-1].loading
-    whitener = None if np.array_equal(root, np.eye(count)) else np.linalg.inv(root)
-    rotation, eigenvalues = np.eye(count), np.zeros(count)
-    if len(design.components) == 2:
-        loading = design.components[0].loading if whitener is None else whitener @ design.components[0].loading
-        covariance = loading @ loading.T
-        blocks, block_of = connected_components(sparse.csr_array(covariance != 0), directed=False)
-        for block in range(blocks):
-            members = np.flatnonzero(block_of == block)
-            eigenvalues[members], vectors = np.linalg.eigh(covariance[np.ix_(members, members)])
-            rotation[np.ix_(members, members)] = vectors.T
-        eigenvalues[eigenvalues < 1e-10 * eigenvalues.max()] = 0
-    return rotation if whitener is None else rotation @ whitener, eigenvalues
-
-
-def _classes(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(eigenvalues)
-    is_new = np.concatenate([[True], np.diff(eigenvalues[order]) > 1e-10 * eigenvalues.max()])
-    class_of = np.empty(len(order), np.int64)
-    class_of[order] = np.cumsum(is_new) - 1
-    return eigenvalues[order][is_new], class_of
-
-
-def _column_space(matrix: np.ndarray) -> np.ndarray:
-    vectors, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
-    return vectors[:, sizes > 1e-11]
-
-
-def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
-
-
 def _look_up(table: np.ndarray, position: np.ndarray) -> np.ndarray:
-    steps = np.minimum(position * (1 / _TABLE_GRID[1]), len(table) - 1.000001)
-    below = steps.astype(np.intp)
+    """Interpolate in `_TABLE_GRID`. Its even spacing makes this several times quicker than ``np.interp``."""
+    steps = np.minimum(position * (1 / _TABLE_GRID[1]), len(table) - 1)
+    below = np.minimum(steps.astype(np.intp), len(table) - 2)
     return table[below] + (steps - below) * np.diff(table)[below]
 
 
-@kernel
-def _reduce(
-    values: np.ndarray,
-    offset: np.ndarray,
-    rotation_starts: np.ndarray,
-    rotation_images: np.ndarray,
-    rotation_weights: np.ndarray,
-    reduction_starts: np.ndarray,
-    reduction_rows: np.ndarray,
-    reduction_weights: np.ndarray,
-    class_of: np.ndarray,
-    squares: np.ndarray,
-    rows: np.ndarray,
-) -> None:
-    """Rotate the images, and add each to its class's sum of squares and reduced rows."""
-    rotated = np.empty(_TILE)
-    for start in range(0, values.shape[1], _TILE):
-        shift = offset[start : start + _TILE]
-        width = len(shift)
-        for row in range(len(class_of)):
-            for k in range(width):
-                rotated[k] = 0.0
-            for entry in range(rotation_starts[row], rotation_starts[row + 1]):
-                image, weight = values[rotation_images[entry]][start:], rotation_weights[entry]
-                for k in range(width):
-                    rotated[k] += weight * (image[k] - shift[k])
-            total = squares[class_of[row]][start:]
-            for k in range(width):
-                total[k] += rotated[k] * rotated[k]
-            for entry in range(reduction_starts[row], reduction_starts[row + 1]):
-                total, weight = rows[reduction_rows[entry]][start:], reduction_weights[entry]
-                for k in range(width):
-                    total[k] += weight * rotated[k]
-
-
-@kernel
-def _search(sums: np.ndarray, weights: np.ndarray, grid: np.ndarray, ratio: np.ndarray) -> None:
-    """Find the best ratio on a grid, since the criterion can have two minima."""
-    best, criterion = np.empty(_TILE), np.empty(_TILE)
-    for start in range(0, len(ratio), _TILE):
-        found = ratio[start : start + _TILE]
-        for node in range(len(grid)):
-            for k in range(len(found)):
-                criterion[k] = 0.0
-            for group in range(len(sums)):
-                squares, weight = sums[group][start:], weights[node, group]
-                for k in range(len(found)):
-                    criterion[k] += weight * squares[k]
-            candidate, first = grid[node], node == 0
-            for k in range(len(found)):
-                better = first | (criterion[k] < best[k])
-                found[k] = candidate if better else found[k]
-                best[k] = criterion[k] if better else best[k]
+# Where each sum starts in the work array of `_refine`. One flat array lets the compiler see that they are apart.
+_TOTAL, _TOTAL_SLOPE, _TOTAL_BEND, _LOG_SLOPE, _LOG_BEND = range(0, 5 * _TILE, _TILE)
 
 
 @kernel
 def _refine(
-    sums: np.ndarray, spectrum: np.ndarray, eigenvalues: np.ndarray, shares: np.ndarray, shift: float, ratio: np.ndarray
+    sums: np.ndarray,
+    spectrum: np.ndarray,
+    log_spectrum: np.ndarray,
+    log_shares: np.ndarray,
+    shift: float,
+    work: np.ndarray,
+    ratio: np.ndarray,
 ) -> None:
-    """Take Newton steps in log(λ + shift), in which the criterion is nearly quadratic."""
-    work = np.empty((5, _TILE))
-    total, first, second, slope, bend = work[0], work[1], work[2], work[3], work[4]
+    """Take Newton steps in log(λ + shift), in which the criterion of step 3 is nearly quadratic."""
     for start in range(0, len(ratio), _TILE):
-        found = ratio[start : start + _TILE]
+        width = min(_TILE, len(ratio) - start)
         for _ in range(_NEWTON_STEPS):
-            for part in range(5):
-                for k in range(_TILE):
-                    work[part, k] = 0.0
-            for group in range(len(sums)):
-                squares, value = sums[group][start:], spectrum[group]
-                for k in range(len(found)):
-                    weight = 1 / (1 + found[k] * value)
-                    term = squares[k] * weight
-                    total[k] += term
-                    first[k] += term * value * weight
-                    second[k] += term * (value * weight) ** 2
-            for group in range(len(eigenvalues)):
-                value, share = eigenvalues[group], shares[group]
-                for k in range(len(found)):
-                    term = value / (1 + found[k] * value)
-                    slope[k] += share * term
-                    bend[k] += share * term * term
-            for k in range(len(found)):
-                size, inverse = found[k] + shift, 1 / (total[k] + 1e-300)
-                gradient = size * (slope[k] - first[k] * inverse)
-                curvature = size * size * (2 * second[k] * inverse - (first[k] * inverse) ** 2 - bend[k]) + gradient
-                step = min(max(-gradient / max(curvature, 1e-9), -0.4), 0.4)
-                found[k] = max(size * (2 + step) / (2 - step) - shift, 0.0)
+            for k in range(len(work)):
+                work[k] = 0.0
+
+            # Σ S / (1 + λ μ), and the sizes of its first derivative and half its second.
+            for term in range(len(spectrum)):
+                eigenvalue = spectrum[term]
+                for k in range(width):
+                    column = np.uintp(start + k)  # unsigned, or the test for a negative index stops vectorisation
+                    weight = 1 / (1 + ratio[column] * eigenvalue)
+                    weighted, rate = sums[term, column] * weight, eigenvalue * weight
+                    work[_TOTAL + k] += weighted
+                    work[_TOTAL_SLOPE + k] += weighted * rate
+                    work[_TOTAL_BEND + k] += weighted * rate * rate
+
+            # The sizes of the two derivatives of Σ m log(1 + λ μ) / (n - p).
+            for term in range(len(log_spectrum)):
+                eigenvalue, share = log_spectrum[term], log_shares[term]
+                for k in range(width):
+                    rate = eigenvalue / (1 + ratio[np.uintp(start + k)] * eigenvalue)
+                    work[_LOG_SLOPE + k] += share * rate
+                    work[_LOG_BEND + k] += share * rate * rate
+
+            for k in range(width):
+                column = np.uintp(start + k)
+                size, inverse = ratio[column] + shift, 1 / (work[_TOTAL + k] + 1e-300)
+                fall = work[_TOTAL_SLOPE + k] * inverse
+                gradient = size * (work[_LOG_SLOPE + k] - fall)
+                bend = 2 * work[_TOTAL_BEND + k] * inverse - fall * fall - work[_LOG_BEND + k]
+                curvature = max(size * size * bend + gradient, _LEAST_CURVATURE)
+                step = min(max(-gradient / curvature, -_LONGEST_STEP), _LONGEST_STEP)
+                growth = (2 + step) / (2 - step)  # nearly exp(step), which would not be vectorised
+                ratio[column] = max(size * growth - shift, 0.0)
