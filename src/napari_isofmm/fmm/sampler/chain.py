@@ -1,15 +1,30 @@
-"""What the two sampling kernels share: the state of a block of chains, and the likelihood's interface."""
+"""What the two sampling kernels share: the state of a block of chains, and the steps of an iteration.
+
+A coefficient's values are N(X b, Σ), where Σ is linear in the variances θ. Each effect is 0 with probability 1 - π and
+otherwise N(0, τ). Each variance is inverse gamma, with shape 1 and scale c. One iteration has these steps:
+
+1. For each effect in turn (Gibbs), with x its column of X and r the residuals without it:
+   a. find its information I = x'Σ⁻¹x and its score s = x'Σ⁻¹r;
+   b. in the slab its posterior is N(s v, v), where v = 1 / (I + 1 / τ);
+   c. the odds of the slab against the spike are π √v exp(z² / 2) / ((1 - π) √τ), where z = s √v. Choose, and draw.
+2. For each variance in turn (Metropolis):
+   a. propose θ' = θ exp(d), with d uniform about 0;
+   b. find the change in the log posterior of log θ: c / θ - c / θ' - d from the prior, less half the rise in
+      log |Σ| + r'Σ⁻¹r, where r now holds the residuals of all the effects;
+   c. accept with the probability that is its exponential.
+3. Keep every `thin`-th state.
+
+The chains measure each effect from its estimate, so the spike and the slab's centre lie at `Chains.spike`, not at 0.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 
-@dataclass(frozen=True, eq=False)
-class Chains:
+class Chains(NamedTuple):
     """Independent chains side by side, one per coefficient along the last axis. Sweeps change the arrays in place.
 
     Each coefficient is in units of its own standard deviation, and each effect is measured from its
@@ -22,7 +37,7 @@ class Chains:
     spike, precision, odds
         ``(effects, lanes)``: where an effect of 0 lies; 1 / τ for the slab's variance τ; and π / ((1 - π) √τ).
     centres, steps
-        ``(components, lanes)``: the scales of the inverse-gamma priors, and the largest proposed change of a log.
+        ``(variances, lanes)``: the scale c of each prior, and the largest proposed change d.
     effects, variances, random
         The current values, and the state of the random numbers.
     """
@@ -56,4 +71,4 @@ class Likelihood(Protocol):
         """Return the state of one block's random numbers."""
 
     def sweep(self, chains: Chains, thin: int, draws: np.ndarray, accepted: np.ndarray) -> None:
-        """Fill ``(draws, effects + components, lanes)`` with every `thin`-th state, and count accepted proposals."""
+        """Fill ``(draws, effects + variances, lanes)`` with every `thin`-th state, and count accepted proposals."""

@@ -43,9 +43,10 @@ class Diagnostics:
         """A row per parameter: median `acceptance`, `ess` and `rhat`, and the `poor_share` of its chains."""
         acceptance, ess, rhat = (pd.DataFrame(each.T) for each in (self.acceptance, self.ess, self.rhat))
         poor = (ess < _FEWEST_EFFECTIVE) | (rhat > _HIGHEST_RHAT)
+        effects = len(self.names) - len(self.acceptance)  # Gibbs steps have no acceptance rate
         return pd.DataFrame({
             "parameter": self.names,
-            "acceptance": [np.nan] * (len(self.names) - len(self.acceptance)) + list(acceptance.median()),
+            "acceptance": [np.nan] * effects + list(acceptance.median()),
             "ess": ess.median(),
             "rhat": rhat.median(),
             "poor_share": poor.sum() / ess.count().clip(lower=1),
@@ -54,7 +55,8 @@ class Diagnostics:
     @property
     def warning(self) -> str | None:
         """One plain message if the chains are poor, else None."""
-        poor = self.table[lambda table: table["poor_share"] > _MOST_POOR]
+        table = self.table
+        poor = table[table["poor_share"] > _MOST_POOR]
         if poor.empty:
             return None
         return (
@@ -73,10 +75,13 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     half_batches = max(1, math.isqrt(len(draws)) // 2)
     length = len(draws) // (2 * half_batches)
     half = half_batches * length
-    batches = (draws[-2 * half :] - draws[-1]).reshape(2, half_batches, length, *draws.shape[1:])
+    centred = draws[-2 * half :] - draws[-1]  # so that the sums of squares do not cancel
+    batches = centred.reshape(2, half_batches, length, *draws.shape[1:])
     means = batches.mean(axis=2).astype(float)
     squares = np.einsum("hbd...,hbd...->hb...", batches, batches).mean(axis=1, dtype=float) / length
     half_means = means.mean(axis=1)
+
+    # The variance within the halves, that of the whole chain, and that which the batches' means imply.
     within = np.maximum(squares - half_means**2, 0).mean(axis=0) * half / (half - 1)
     total = within * (half - 1) / half + half_means.var(axis=0, ddof=1)
     between = length * means.var(axis=(0, 1), ddof=1)

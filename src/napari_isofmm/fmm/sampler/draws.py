@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 
 _MOST_IN_MEMORY = 8 * 2**20  # bytes
 _MOST_ON_DISK = 2 * 2**30
+_SHARE_OF_FREE_DISK = 0.25
 _DRAWS_AT_ONCE, _BYTES_AT_ONCE = 256, 16 * 2**20  # a few long reads are quicker than many short ones
 _BLOCKS_PER_TASK = 32
 _LABEL = "Sampling the posterior"
@@ -58,25 +59,32 @@ class Draws:
     ) -> tuple[np.ndarray, np.ndarray, Diagnostics]:
         """Sample, and return the posterior means of effects and of variances, and the diagnostics."""
         targets, count = self._targets, self._effects
-        units = np.vstack(
-            [np.outer(targets.effect_units, targets.scales), np.outer(targets.variance_units, targets.scales**2)]
-        )
-        means = np.pad(targets.estimates, ((0, len(names) - count), (0, 0)))
-        acceptance, ess, rhat = (np.empty(each.shape, np.float32) for each in (targets.centres, means, means))
+        effect_units = np.outer(targets.effect_units, targets.scales)
+        units = np.vstack([effect_units, np.outer(targets.variance_units, targets.scales**2)])
+        # The chains measure effects from their estimates, and variances from 0.
+        origins = np.vstack([targets.estimates, np.zeros(targets.centres.shape)])
+        means, acceptance = np.empty(origins.shape), np.empty(targets.centres.shape, np.float32)
+        ess, rhat = np.empty(origins.shape, np.float32), np.empty(origins.shape, np.float32)
         traces, traced = np.zeros((len(names), self._schedule.draws)), np.zeros(len(names), int)
-        slowest = np.full(len(names), np.inf)
+        lowest_ess = np.full(len(names), np.inf)
         for run, block in zip(self._runs(self._new_store(), progress), targets.blocks, strict=True):
-            varies = targets.scales[block] > 0
+            varies, used = targets.scales[block] > 0, slice(block.stop - block.start)
+            means[:, block] = origins[:, block] + units[:, block] * run.means[:, used]
             for whole, part in ((acceptance, run.acceptance), (ess, run.ess), (rhat, run.rhat)):
-                whole[:, block] = np.where(varies, part[:, : len(varies)], np.nan)
+                whole[:, block] = np.where(varies, part[:, used], np.nan)
+
+            # Keep the trace of each parameter's slowest chain so far. A constant coefficient comes last.
             for row, sizes in enumerate(np.nan_to_num(ess[:, block], nan=self._schedule.draws + 1)):
                 lane = int(sizes.argmin())
-                if sizes[lane] < slowest[row]:
+                if sizes[lane] < lowest_ess[row]:
                     column = block.start + lane
-                    slowest[row], traced[row] = sizes[lane], indices[column]
-                    traces[row] = means[row, column] + units[row, column] * run.states[:, row, lane]
-            means[:, block] += units[:, block] * run.means[:, : len(varies)]
+                    lowest_ess[row], traced[row] = sizes[lane], indices[column]
+                    traces[row] = origins[row, column] + units[row, column] * run.states[:, row, lane]
         return means[:count], means[count:], Diagnostics(names, acceptance, ess, rhat, traces, traced)
+
+    def reuse(self, earlier: Draws) -> None:
+        """Read the draws that an `earlier` run of the same sample has kept, instead of sampling again."""
+        self._stored = earlier._stored
 
     def of_contrast(self, weights: np.ndarray, mean: np.ndarray, size: int, progress: Progress) -> Iterator[np.ndarray]:
         """Yield the draws of ``weights @ effects - mean`` as ``(at most size, coefficients)`` arrays."""
@@ -84,13 +92,15 @@ class Draws:
         factors = np.outer(weights * targets.effect_units, targets.scales).astype(np.float32)
         offset = np.where(targets.scales > 0, weights @ targets.estimates - mean, 0).astype(np.float32)
         if self._stored is None and (store := self._new_store()) is not None:
-            for _ in self._runs(store, progress):
+            for _ in self._runs(store, progress):  # they fill the store
                 pass
-        chains = self._burnt_in(progress) if self._stored is None else []
-        at_once = size * max(1, min(_DRAWS_AT_ONCE, _BYTES_AT_ONCE // offset.nbytes) // size)
-        for draws in spans(self._schedule.draws, size if chains else at_once):
+        must_replay = self._stored is None
+        chains = self._burnt_in(progress) if must_replay else []
+        worth_reading = min(_DRAWS_AT_ONCE, _BYTES_AT_ONCE // offset.nbytes)
+        batches_at_once = 1 if must_replay else max(1, worth_reading // size)
+        for draws in spans(self._schedule.draws, batches_at_once * size):
             batch = np.empty((draws.stop - draws.start, len(offset)), np.float32)
-            parts = self._replayed(chains, len(batch), progress) if chains else self._read(draws)
+            parts = self._replayed(chains, len(batch), progress) if must_replay else self._read(draws)
             for effects, block in zip(parts, targets.blocks, strict=True):
                 progress.check()
                 batch[:, block] = np.einsum("dek,ek->dk", effects[:, :, : block.stop - block.start], factors[:, block])
@@ -99,10 +109,10 @@ class Draws:
 
     def _new_store(self) -> Stack | None:
         shape = len(self._targets.blocks), self._schedule.draws, self._effects, self._targets.likelihood.lanes
-        size = 4 * math.prod(shape)
+        size = np.dtype(np.float32).itemsize * math.prod(shape)
         if size <= _MOST_IN_MEMORY:
             return np.empty(shape, np.float32)
-        affordable = min(_MOST_ON_DISK, shutil.disk_usage(tempfile.gettempdir()).free // 4)
+        affordable = min(_MOST_ON_DISK, shutil.disk_usage(tempfile.gettempdir()).free * _SHARE_OF_FREE_DISK)
         return DiskStack(shape, np.float32) if size <= affordable else None
 
     def _started(self) -> Iterator[Chains]:

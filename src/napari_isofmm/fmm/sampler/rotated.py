@@ -20,7 +20,7 @@ _TOLERANCE = 1e-9
 
 
 class Rotation(NamedTuple):
-    """For each class, the rows that rotate the images into it, and each component's eigenvalue there."""
+    """For each class, the rows that rotate the images into it, and each variance component's eigenvalue there."""
 
     classes: list[np.ndarray]
     eigenvalues: np.ndarray
@@ -31,14 +31,15 @@ def common_rotation(loadings: Sequence[np.ndarray], whitener: np.ndarray) -> Rot
 
     `whitener` must turn some positive combination of them into the identity.
     """
-    classes = [(whitener, np.empty(0))]
+    classes = [(whitener, np.empty(0))]  # each one's rows, and its eigenvalues so far
     for loading in loadings:
         negligible = _TOLERANCE * np.sum((whitener @ loading) ** 2, axis=1).max()
-        finer = []
+        finer = []  # each class is split by this loading's eigenvalues within it
         for rows, known in classes:
             rotated = rows @ loading
             values, vectors = np.linalg.eigh(rotated @ rotated.T)
-            for same in np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > negligible) + 1):
+            jumps = np.flatnonzero(np.diff(values) > negligible) + 1
+            for same in np.split(np.arange(len(values)), jumps):
                 value = values[same].mean()
                 finer.append((vectors[:, same].T @ rows, np.append(known, value if value > negligible else 0)))
         classes = finer
@@ -57,7 +58,7 @@ class RotatedLikelihood:
     x, row_class
         The reduced rows of X, and the class of each.
     sizes, eigenvalues
-        The images in each class, and ``(classes, components)`` multipliers of the variances.
+        The images in each class, and the ``(classes, variances)`` multiplier of each variance.
     """
 
     x: np.ndarray
@@ -70,14 +71,15 @@ class RotatedLikelihood:
 
     def information(self, statistics: np.ndarray, variances: np.ndarray) -> np.ndarray:
         x = self.x.astype(float)
-        return np.tensordot(1 / (self.eigenvalues[self.row_class] @ variances), x[:, :, None] * x[:, None], (0, 0))
+        row_weights = 1 / (self.eigenvalues[self.row_class] @ variances)
+        return np.tensordot(row_weights, x[:, :, None] * x[:, None], (0, 0))
 
     def random_state(self, seed: np.random.SeedSequence) -> np.ndarray:
-        return seed.generate_state(4 * self.lanes)
+        return seed.generate_state(4 * self.lanes)  # four words for each lane's generator
 
     def sweep(self, chains: Chains, thin: int, draws: np.ndarray, accepted: np.ndarray) -> None:
-        design = self.x, self.row_class, self.sizes, self.eigenvalues
-        rotated_kernel.sweep(*design, *vars(chains).values(), thin, draws, accepted)
+        design = rotated_kernel.ReducedDesign(self.x, self.row_class, self.sizes, self.eigenvalues)
+        rotated_kernel.sweep(design, chains, thin, draws, accepted)
 
 
 class RotatedReducer:
@@ -108,7 +110,7 @@ def _orthonormal_columns(matrix: np.ndarray) -> np.ndarray:
     """Gram-Schmidt, not an SVD: cell means then get one row each, and the kernel skips the zeros."""
     basis = np.empty((len(matrix), 0))
     for column in matrix.T:
-        for _ in range(2):
+        for _ in range(2):  # the second pass removes the rounding of the first
             column = column - basis @ (basis.T @ column)
         if np.linalg.norm(column) > _TOLERANCE:
             basis = np.column_stack([basis, column / np.linalg.norm(column)])

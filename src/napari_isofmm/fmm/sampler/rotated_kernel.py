@@ -6,10 +6,11 @@ vectorises it. That is why the random numbers, the logarithm and the exponential
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_isofmm.fmm.sampler.chain import Chains
 from napari_isofmm.kernels import kernel
 
 LANES = 128
@@ -18,6 +19,7 @@ _f: Any = np.float32  # a bare literal would promote the arithmetic to float64
 _i: Any = np.int32
 _u: Any = np.uint32
 
+_FRACTION_BITS, _EXPONENT_BIAS = 23, 127  # of a float32
 _LN2 = _f(np.log(2))
 _LOWEST_EXPONENT = _f(-60)  # lower would lead to denormal products, which are slow
 
@@ -26,8 +28,9 @@ _LOWEST_EXPONENT = _f(-60)  # lower would lead to denormal products, which are s
 def _log_ratio(x: float, y: float) -> float:
     """log(x / y) of positive normal numbers: a power of 2 brings x near y, and the series of artanh does the rest."""
     bits = _f(x).view(np.int32)
-    exponent = _i(_i(bits - _f(y).view(np.int32) + (1 << 22)) >> 23)
-    near = _i(bits - (exponent << 23)).view(np.float32)
+    half = 1 << (_FRACTION_BITS - 1)  # rounds the exponent to the nearest
+    exponent = _i(_i(bits - _f(y).view(np.int32) + half) >> _FRACTION_BITS)
+    near = _i(bits - (exponent << _FRACTION_BITS)).view(np.float32)
     s = (near - y) / (near + y)
     q = s * s
     return _f(exponent) * _LN2 + s * ((_f(2) + q * _f(2 / 3)) + q * q * (_f(2 / 5) + q * _f(2 / 7)))
@@ -42,7 +45,8 @@ def _exp(x: float) -> float:
     # Terms are paired, not nested, because the length of the chain of operations limits the speed.
     tail = (_f(1 / 24) + r * _f(1 / 120)) + q * _f(1 / 720)
     series = (_f(1) + r) + q * (_f(1 / 2) + r * _f(1 / 6)) + q * q * tail
-    return series * _i((_i(exponent) + 127) << 23).view(np.float32) if x > _LOWEST_EXPONENT else _f(0)
+    power_of_two = _i((_i(exponent) + _EXPONENT_BIAS) << _FRACTION_BITS).view(np.float32)
+    return series * power_of_two if x > _LOWEST_EXPONENT else _f(0)
 
 
 @kernel
@@ -59,7 +63,7 @@ def _fill_uniform(state: np.ndarray, uniform: np.ndarray) -> None:
 
 @kernel
 def _fill_normal(uniform: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    """Turn the first pairs of uniform rows into normal ones, by Box and Muller's method.
+    """Turn the first pairs of uniform rows into normal ones, by the Box-Muller transform.
 
     Writing two rows of one array would keep the loop from being vectorised.
     """
@@ -77,115 +81,136 @@ def _fill_normal(uniform: np.ndarray, first: np.ndarray, second: np.ndarray) -> 
             second[pair, k] = radius * (cosine * cosine - sine * sine)
 
 
+class ReducedDesign(NamedTuple):
+    """The fields of `RotatedLikelihood`, in a form that a kernel can take."""
+
+    x: np.ndarray
+    row_class: np.ndarray
+    sizes: np.ndarray
+    eigenvalues: np.ndarray
+
+
+# The rows of the work array in step 1, and in step 2. In one array, the compiler can see that they do not overlap.
+_INFORMATION, _SCORE, _LOG_SPIKE_ODDS, _SLAB_ODDS, _SLAB_DRAW, _CHANGE = range(6)
+_PROPOSAL, _LOG_RATIO, _OTHER_VARIANCES = range(3)
+
+
 @kernel
-def sweep(
-    x: np.ndarray,
-    row_class: np.ndarray,
-    sizes: np.ndarray,
-    eigenvalues: np.ndarray,
-    statistics: np.ndarray,
-    spike: np.ndarray,
-    precision: np.ndarray,
-    odds: np.ndarray,
-    centres: np.ndarray,
-    steps: np.ndarray,
-    effects: np.ndarray,
-    variances: np.ndarray,
-    state: np.ndarray,
-    thin: int,
-    draws: np.ndarray,
-    accepted: np.ndarray,
-) -> None:
-    """Run the chains. `Chains` and `RotatedLikelihood` describe the arguments."""
-    rows, count = x.shape
-    classes, components = eigenvalues.shape
-    pairs = (count + 1) // 2
-    random = np.empty((2 * pairs + count + 2 * components, LANES), np.float32)
+def sweep(design: ReducedDesign, chains: Chains, thin: int, draws: np.ndarray, accepted: np.ndarray) -> None:
+    """Fill `draws`, by the steps that the `chain` module numbers.
+
+    Σ is diagonal: a class of rotated images has the variance Σ_j θ_j λ_j. The statistics are the current residual of
+    each reduced row, and then what is left of each class's sum of squares.
+    """
+    x, row_class, sizes, eigenvalues = design
+    statistics, spike, precision, odds, centres, steps, effects, variances, random_state = chains
+    rows, effect_count = x.shape
+    classes, variance_count = eigenvalues.shape
+
+    # An iteration's uniform numbers: pairs that become normal ones, one for each choice of spike or slab, and then a
+    # proposal and an acceptance for each variance.
+    pairs = (effect_count + 1) // 2
+    first_choice, first_proposal = 2 * pairs, 2 * pairs + effect_count
+    uniform = np.empty((first_proposal + 2 * variance_count, LANES), np.float32)
     normal = np.empty((2 * pairs, LANES), np.float32)
     first_normals, second_normals = normal[:pairs], normal[pairs:]
-    by_class = np.empty((classes, LANES), np.float32)
-    work = np.empty((3, LANES), np.float32)
+    weights, squares = np.empty((classes, LANES), np.float32), np.empty((classes, LANES), np.float32)
+    work = np.empty((6, LANES), np.float32)
+
     for iteration in range(len(draws) * thin):
-        _fill_uniform(state, random)
-        _fill_normal(random, first_normals, second_normals)
+        _fill_uniform(random_state, uniform)
+        _fill_normal(uniform, first_normals, second_normals)
 
-        # The weight of each class is 1 / Σ_j θ_j λ_j.
+        # Σ⁻¹: each class's weight is the inverse of its variance.
         for c in range(classes):
-            for j in range(components):
-                value, first, last = eigenvalues[c, j], j == 0, j == components - 1
+            for j in range(variance_count):
+                eigenvalue, is_first, is_last = eigenvalues[c, j], j == 0, j == variance_count - 1
                 for k in range(LANES):
-                    total = (_f(0) if first else by_class[c, k]) + value * variances[j, k]
-                    by_class[c, k] = _f(1) / total if last else total
+                    total = (_f(0) if is_first else weights[c, k]) + eigenvalue * variances[j, k]
+                    weights[c, k] = _f(1) / total if is_last else total
 
-        # Gibbs: each effect given the others. The first rows of the statistics are the current residuals.
-        for a in range(count):
+        for a in range(effect_count):
+            # 1a. The information, and the score with this effect still taken out of the residuals.
             for k in range(LANES):
-                work[0, k] = work[1, k] = 0
+                work[_INFORMATION, k] = work[_SCORE, k] = 0
             for row in range(rows):
-                value, c = x[row, a], row_class[row]
-                if value:
+                entry, c = x[row, a], row_class[row]
+                if entry:
                     for k in range(LANES):
-                        weighted = value * by_class[c, k]
-                        work[0, k] += weighted * value
-                        work[1, k] += weighted * statistics[row, k]
+                        weighted = entry * weights[c, k]
+                        work[_INFORMATION, k] += weighted * entry
+                        work[_SCORE, k] += weighted * statistics[row, k]
+
+            # 1b. A draw from the slab, and the two factors of the odds.
             for k in range(LANES):
-                information, zero = work[0, k], spike[a, k]
-                score = work[1, k] + information * effects[a, k]
+                information, zero = work[_INFORMATION, k], spike[a, k]
+                score = work[_SCORE, k] + information * effects[a, k]
                 sd = _f(1) / np.sqrt(information + precision[a, k])
                 z = (score - information * zero) * sd
-                work[0, k] = _f(-0.5) * z * z
-                work[1, k] = ((score + precision[a, k] * zero) * sd + normal[a, k]) * sd
-                work[2, k] = odds[a, k] * sd
-            for k in range(LANES):
-                u, zero, slab = random[2 * pairs + a, k], spike[a, k], work[1, k]
-                new = zero if u * work[2, k] < (_f(1) - u) * _exp(work[0, k]) else slab
-                work[0, k], effects[a, k] = new - effects[a, k], new
-            for row in range(rows):
-                value = x[row, a]
-                if value:
-                    for k in range(LANES):
-                        statistics[row, k] -= value * work[0, k]
+                work[_LOG_SPIKE_ODDS, k] = _f(-0.5) * z * z
+                work[_SLAB_DRAW, k] = ((score + precision[a, k] * zero) * sd + normal[a, k]) * sd
+                work[_SLAB_ODDS, k] = odds[a, k] * sd
 
-        # The sum of squares of each class, formed from residuals so that nothing cancels.
+            # 1c. The choice, and the new residuals.
+            for k in range(LANES):
+                u, zero, slab = uniform[first_choice + a, k], spike[a, k], work[_SLAB_DRAW, k]
+                in_spike = u * work[_SLAB_ODDS, k] < (_f(1) - u) * _exp(work[_LOG_SPIKE_ODDS, k])
+                new = zero if in_spike else slab
+                work[_CHANGE, k], effects[a, k] = new - effects[a, k], new
+            for row in range(rows):
+                entry = x[row, a]
+                if entry:
+                    for k in range(LANES):
+                        statistics[row, k] -= entry * work[_CHANGE, k]
+
+        # Each class's sum of squares is formed from the residuals, so that nothing cancels.
         for c in range(classes):
             for k in range(LANES):
-                by_class[c, k] = statistics[rows + c, k]
+                squares[c, k] = statistics[rows + c, k]
         for row in range(rows):
             c = row_class[row]
             for k in range(LANES):
-                by_class[c, k] += statistics[row, k] * statistics[row, k]
+                squares[c, k] += statistics[row, k] * statistics[row, k]
 
-        # Metropolis: each log variance. The prior's log density on that scale is -log θ - centre / θ.
-        for j in range(components):
-            used = 2 * pairs + count + 2 * j
+        for j in range(variance_count):
+            # 2a. The proposal, and the prior's part of 2b.
+            proposal_row = first_proposal + 2 * j
             for k in range(LANES):
-                change, old = steps[j, k] * (_f(2) * random[used, k] - _f(1)), variances[j, k]
-                work[0, k] = new = old * _exp(change)
-                work[1, k] = centres[j, k] * (new - old) / (new * old) - change
+                change, old = steps[j, k] * (_f(2) * uniform[proposal_row, k] - _f(1)), variances[j, k]
+                work[_PROPOSAL, k] = new = old * _exp(change)
+                work[_LOG_RATIO, k] = centres[j, k] * (new - old) / (new * old) - change
+
+            # 2b. The likelihood's part, from each class that this variance reaches.
             for c in range(classes):
-                value, size = eigenvalues[c, j], sizes[c]
-                if not value:
+                eigenvalue, size = eigenvalues[c, j], sizes[c]
+                if not eigenvalue:
                     continue
                 for k in range(LANES):
-                    work[2, k] = 0
-                for other in range(components):
-                    share = eigenvalues[c, other]
-                    if other != j and share:
+                    work[_OTHER_VARIANCES, k] = 0
+                for other in range(variance_count):
+                    other_eigenvalue = eigenvalues[c, other]
+                    if other != j and other_eigenvalue:
                         for k in range(LANES):
-                            work[2, k] += share * variances[other, k]
+                            work[_OTHER_VARIANCES, k] += other_eigenvalue * variances[other, k]
                 for k in range(LANES):
-                    old, new = work[2, k] + value * variances[j, k], work[2, k] + value * work[0, k]
-                    work[1, k] += _f(0.5) * (by_class[c, k] * (new - old) / (old * new) - size * _log_ratio(new, old))
+                    old = work[_OTHER_VARIANCES, k] + eigenvalue * variances[j, k]
+                    new = work[_OTHER_VARIANCES, k] + eigenvalue * work[_PROPOSAL, k]
+                    fall = squares[c, k] * (new - old) / (old * new) - size * _log_ratio(new, old)
+                    work[_LOG_RATIO, k] += _f(0.5) * fall
+
+            # 2c. The acceptance, as 0 or 1: a choice between values would become a slow masked store.
             for k in range(LANES):
-                ratio, new, old = work[1, k], work[0, k], variances[j, k]
-                accept = _f(random[used + 1, k] <= _exp(_f(0) if ratio > 0 else ratio))
-                variances[j, k] = accept * new + (_f(1) - accept) * old  # a choice would become a slow masked store
+                log_ratio, new, old = work[_LOG_RATIO, k], work[_PROPOSAL, k], variances[j, k]
+                accept = _f(uniform[proposal_row + 1, k] <= _exp(_f(0) if log_ratio > 0 else log_ratio))
+                variances[j, k] = accept * new + (_f(1) - accept) * old
                 accepted[j, k] += accept
 
+        # 3. The kept state.
         if (iteration + 1) % thin == 0:
-            for a in range(count):
+            draw = iteration // thin
+            for a in range(effect_count):
                 for k in range(LANES):
-                    draws[iteration // thin, a, k] = effects[a, k]
-            for j in range(components):
+                    draws[draw, a, k] = effects[a, k]
+            for j in range(variance_count):
                 for k in range(LANES):
-                    draws[iteration // thin, count + j, k] = variances[j, k]
+                    draws[draw, effect_count + j, k] = variances[j, k]

@@ -48,11 +48,23 @@ def start_chains(targets: Targets, block: slice, seed: int) -> Chains:
     shares, slabs = targets.shares[:, lanes].astype(float), targets.slabs[:, lanes].astype(float)
     spike = -targets.estimates[:, lanes] / targets.effect_units[:, None] / np.where(scales > 0, scales, np.inf)
     odds = np.divide(shares / np.sqrt(slabs), 1 - shares, out=np.full_like(shares, np.inf), where=shares < 1)
-    information = 1 + targets.levels[:, None] / 2 * (centres / centres.sum(axis=0)) ** 2  # about log θ, roughly
-    steps = _STEP_IN_SDS / np.sqrt(information)
-    arrays = targets.statistics[:, lanes], spike, 1 / slabs, odds, centres, steps, np.zeros_like(spike), centres
-    random = likelihood.random_state(np.random.SeedSequence(seed, spawn_key=(block.start,)))
-    return Chains(*(np.array(each, likelihood.dtype, order="C") for each in arrays), random)  # type: ignore[call-arg]
+    variance_shares = centres / centres.sum(axis=0)
+    information = 1 + targets.levels[:, None] / 2 * variance_shares**2  # about log θ, roughly
+
+    def own_copy(values: np.ndarray) -> np.ndarray:
+        return np.array(values, likelihood.dtype, order="C")
+
+    return Chains(
+        statistics=own_copy(targets.statistics[:, lanes]),
+        spike=own_copy(spike),
+        precision=own_copy(1 / slabs),
+        odds=own_copy(odds),
+        centres=own_copy(centres),
+        steps=own_copy(_STEP_IN_SDS / np.sqrt(information)),
+        effects=own_copy(np.zeros_like(spike)),
+        variances=own_copy(centres),
+        random=likelihood.random_state(np.random.SeedSequence(seed, spawn_key=(block.start,))),
+    )
 
 
 def burn_in(likelihood: Likelihood, chains: Chains, iterations: int, stop: Progress | None = None) -> Chains:
@@ -60,7 +72,7 @@ def burn_in(likelihood: Likelihood, chains: Chains, iterations: int, stop: Progr
     for number, run in enumerate(spans(iterations, _TUNING_RUN), 1):
         length = run.stop - run.start
         chains, _, acceptance = advance(likelihood, chains, 1, length, stop)
-        gain = 2 * length / _TUNING_RUN / number**0.5
+        gain = 2 * length / _TUNING_RUN / number**0.5  # each adjustment is gentler than the last
         np.minimum(chains.steps * np.exp(gain * (acceptance - _WANTED_ACCEPTANCE)), _LONGEST_STEP, out=chains.steps)
     return chains
 
@@ -68,11 +80,11 @@ def burn_in(likelihood: Likelihood, chains: Chains, iterations: int, stop: Progr
 def advance(
     likelihood: Likelihood, chains: Chains, draws: int, thin: int, stop: Progress | None = None
 ) -> tuple[Chains, np.ndarray, np.ndarray]:
-    """Return the later chains, their ``(draws, effects + components, lanes)`` states, and the acceptance rates.
+    """Return the later chains, their ``(draws, effects + variances, lanes)`` states, and the acceptance rates.
 
     `chains` is left as it was, so that a cluster may repeat the call. Two runs give the same draws as one long one.
     """
-    chains = Chains(*map(_aligned_copy, vars(chains).values()))
+    chains = Chains(*map(_aligned_copy, chains))
     states = np.empty((draws, len(chains.effects) + len(chains.variances), likelihood.lanes), np.float32)
     accepted = _aligned_copy(np.zeros_like(chains.variances))
     for run in spans(draws, max(1, _ITERATIONS_PER_CHECK // thin)):
@@ -87,6 +99,7 @@ def _aligned_copy(values: Any) -> Any:
     if not isinstance(values, np.ndarray):
         return copy.deepcopy(values)
     room = np.empty(values.nbytes + _CACHE_LINE, np.uint8)
-    aligned = np.ndarray(values.shape, values.dtype, room, -room.ctypes.data % _CACHE_LINE)
+    to_next_line = -room.ctypes.data % _CACHE_LINE
+    aligned = np.ndarray(values.shape, values.dtype, buffer=room, offset=to_next_line)
     aligned[...] = values
     return aligned

@@ -13,6 +13,7 @@ from napari_isofmm.progress import Progress
 
 _NARROWEST_SLAB = 0.01
 _RAREST = 1e-6  # neither the spike nor the slab is ever ruled out
+_MOST_EVIDENCE = 200  # a log Bayes factor; far more would give denormal numbers, which are slow
 _MOST_STEPS = 300
 _TOLERANCE = 1e-5  # in π and in log(1 + T)
 
@@ -22,8 +23,12 @@ def fit_spike_slab(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     squares = np.square(scores, dtype=float)
     share, width = np.full(len(scores), 0.5), np.maximum(squares.mean(axis=1), 1)
     for _ in range(_MOST_STEPS):
-        against = (1 - share) / share * np.sqrt(1 + width)
-        in_slab = 1 / (1 + against[:, None] * np.exp(-np.minimum(squares * (width / (2 + 2 * width))[:, None], 200)))
+        # Expectation: the probability that each score comes from the slab.
+        spike_odds_at_zero = (1 - share) / share * np.sqrt(1 + width)
+        evidence = np.minimum(squares * (width / (2 + 2 * width))[:, None], _MOST_EVIDENCE)
+        in_slab = 1 / (1 + spike_odds_at_zero[:, None] * np.exp(-evidence))
+
+        # Maximisation.
         before = np.array([share, np.log1p(width)])
         share = np.clip(in_slab.mean(axis=1), _RAREST, 1 - _RAREST)
         width = np.maximum((in_slab * squares).sum(axis=1) / in_slab.sum(axis=1) - 1, _NARROWEST_SLAB)
@@ -38,7 +43,8 @@ def priors_by_group(
     """Return π and T, both shaped like `scores`. Group 0 has a flat prior: π is 1 and T is infinite."""
     shares, widths = np.ones(scores.shape), np.full(scores.shape, np.inf)
     order = np.argsort(groups, kind="stable")
-    members = [each for each in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if groups[each[0]]]
+    by_group = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    members = [each for each in by_group if groups[each[0]] != 0]
     fits = map_blocks(lambda each: fit_spike_slab(scores[:, each]), members, "Estimating the priors", progress)
     for each, (share, width) in zip(members, fits, strict=True):
         shares[:, each], widths[:, each] = share[:, None], width[:, None]

@@ -22,7 +22,7 @@ from napari_isofmm.stacks import Stack
 
 @dataclass(frozen=True, eq=False)
 class PosteriorWithGaps:
-    """A sampled `Posterior`, with the effects' covariance at the incomplete `pixels`, with gaps and filled."""
+    """A sampled `Posterior`, and two covariances of the effects at each incomplete pixel: with gaps, and filled."""
 
     sampled: SampledPosterior
     pixels: np.ndarray
@@ -50,6 +50,8 @@ class PosteriorWithGaps:
 
 @dataclass(frozen=True, eq=False)
 class _SummaryWithGaps:
+    """A `Summary` whose spread is multiplied by `stretch`, which is 1 at complete pixels."""
+
     narrow: Summary
     stretch: np.ndarray
 
@@ -65,7 +67,8 @@ class _SummaryWithGaps:
         return self.mean + self.stretch * (self.narrow.quantile(share) - self.mean)
 
     def exceedance(self, delta: float) -> np.ndarray:
-        return np.where(self.stretch > 1, self._above(delta) + 1 - self._above(-delta), self.narrow.exceedance(delta))
+        below = 1 - self._above(-delta)
+        return np.where(self.stretch > 1, self._above(delta) + below, self.narrow.exceedance(delta))
 
     def positive(self) -> np.ndarray:
         return np.where(self.stretch > 1, self._above(0.0), self.narrow.positive())
@@ -86,8 +89,9 @@ def allow_for_gaps(
     progress: Progress | None,
 ) -> PosteriorWithGaps:
     """Measure how much the gaps of `original` cost at each incomplete pixel."""
-    with_gaps, without = (
-        np.concatenate([fit.covariance for _, fit in fit_incomplete(filled, source, incomplete, design, progress)])
-        for source in (original, filled)
-    )
-    return PosteriorWithGaps(sampled, np.flatnonzero(incomplete), with_gaps, without)
+
+    def covariance(gaps_from: Stack) -> np.ndarray:
+        fits = fit_incomplete(filled, gaps_from, incomplete, design, progress)
+        return np.concatenate([fit.covariance for _, fit in fits])
+
+    return PosteriorWithGaps(sampled, np.flatnonzero(incomplete), covariance(original), covariance(filled))

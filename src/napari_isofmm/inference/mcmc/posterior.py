@@ -32,7 +32,7 @@ _PIXELS_PER_TASK = 2**21
 
 @dataclass(frozen=True, eq=False)
 class SampledPosterior:
-    """Posterior means, and what is needed to draw the same sample again. The draws themselves are no field.
+    """Posterior means, and what is needed to draw the same sample again. The draws themselves are not saved.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class SampledPosterior:
     transform, shape, kept, mask
         The way back to images, the coefficients that were modelled, and the pixels that joint bands cover.
     means, variances
-        Posterior means for the kept coefficients: ``(effects, kept)`` and ``(components, kept)``.
+        Posterior means for the kept coefficients: ``(effects, kept)`` and ``(variances, kept)``.
     """
 
     targets: Targets
@@ -61,7 +61,7 @@ class SampledPosterior:
 
     @property
     def coefficient_variances(self) -> np.ndarray:
-        """The posterior mean of each variance, ``(components, coefficients)``; 0 where compression dropped one."""
+        """The posterior mean of each variance, ``(variances, coefficients)``; 0 where compression dropped one."""
         variances = np.zeros((len(self.variances), len(self.transform.groups)))
         variances[:, self.kept] = self.variances
         return variances
@@ -76,19 +76,22 @@ class SampledPosterior:
     def deviations(self, weights: np.ndarray, label: str, progress: Progress) -> Iterator[np.ndarray]:
         """Yield the contrast's draws less their mean, ``(some draws, pixels)`` at a time, in one reused array."""
         pixels, total = math.prod(self.shape), self.schedule.draws
-        size = min(max(_BATCH_BYTES // (4 * pixels), _FEWEST_IN_BATCH), MOST_IN_BATCH, total)
+        fit_in_memory = _BATCH_BYTES // (np.dtype(np.float32).itemsize * pixels)
+        size = min(max(fit_in_memory, _FEWEST_IN_BATCH), MOST_IN_BATCH, total)
+        draws_per_task = min(max(1, _PIXELS_PER_TASK // pixels), _FEWEST_IN_BATCH)
         images = np.empty((size, pixels), np.float32)
         done = 0
-        for batch in self._draws.of_contrast(weights, weights @ self.means, size, progress):
+        for batch in self.sample.of_contrast(weights, weights @ self.means, size, progress):
             progress.report(label, done, total)
-            tasks = spans(len(batch), min(max(1, _PIXELS_PER_TASK // pixels), _FEWEST_IN_BATCH))
+            tasks = spans(len(batch), draws_per_task)
             run_blocks(functools.partial(self._invert, batch, images), tasks, label, Silent(progress))
             yield images[: len(batch)]
             done += len(batch)
         progress.report(label, total, total)
 
     @functools.cached_property
-    def _draws(self) -> Draws:
+    def sample(self) -> Draws:
+        """The draws, which are read from where a run has kept them, or else made again from the seed."""
         return Draws(self.targets, self.schedule)
 
     def _image(self, values: np.ndarray) -> np.ndarray:
@@ -136,11 +139,12 @@ def sample_posterior(
     burn_in, draws, thin, seed
         After `burn_in` iterations, every `thin`-th is kept until there are `draws`.
     """
-    schedule, kept = Schedule(burn_in, draws, thin, seed), np.asarray(kept)
+    schedule = Schedule(burn_in, draws, thin, seed)
+    kept = np.asarray(kept)
     targets = prepare_targets(coefficients, kept, np.asarray(transform.groups), design, progress)
     sample = Draws(targets, schedule)
     names = (*design.names, *(f"variance of {component.name}" for component in design.components))
     means, variances, diagnostics = sample.run(names, kept, progress)
     posterior = SampledPosterior(targets, schedule, transform, tuple(shape), kept, mask, means, variances, diagnostics)
-    vars(posterior)["_draws"] = sample  # the first contrast need not sample again
+    posterior.sample.reuse(sample)
     return posterior

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,20 +21,35 @@ from napari_isofmm.progress import Progress, Silent
 
 MOST_IN_BATCH = 255  # a tile's histograms count in bytes
 
-_f: Any = np.float32
+_f: Any = np.float32  # a bare literal would promote the arithmetic to float64
 
 _EXACT_DELTAS = np.log2(FOLD_CHANGES).astype(np.float32)
 _BINS = 64
+_NEARLY_HALF_THE_BINS = _BINS / 2 - 1e-4  # so that the largest z still falls in the last bin
 _BEND = 3.0
 _ROUNDING = 1e-5  # a draw this near 0, beside the pixel's mean and spread, is the spike and not positive
 _TILE = 128
 _PIXELS_PER_TASK = 128 * _TILE
 _SQUARES, _LOWEST, _HIGHEST, _POSITIVE, _BEYOND = range(5)  # rows of the tallies; one _BEYOND per exact delta
 _TALLIES = _BEYOND + 3
+_WORK_ROWS = _TALLIES + 4  # the kernel keeps these four beside a tile's tallies:
+_MEAN, _UNIT, _INVERSE_UNIT, _NEARLY_ZERO = range(_TALLIES, _WORK_ROWS)
 _LABEL = "Turning draws into images"
 
 
+class _Running(NamedTuple):
+    """What the draws are added to: each pixel's mean and unit of z, the exact deltas, its tallies and its histogram."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    deltas: np.ndarray
+    tallies: np.ndarray
+    counts: np.ndarray
+
+
 class _Source(Protocol):
+    """What a summary needs of `SampledPosterior`."""
+
     @property
     def mask(self) -> np.ndarray | None: ...
 
@@ -75,8 +90,10 @@ class SampledSummary:
 
         def scores(span: slice) -> np.ndarray:
             pixels, bins = np.arange(span.start, span.stop), np.zeros(span.stop - span.start, np.intp)
-            for step in 2 ** np.arange(int(math.log2(_BINS)))[::-1]:
-                bins += step * (self.cumulative[pixels, bins + step - 1] < rank)
+            step = _BINS // 2
+            while step:  # a binary search for the first bin that reaches the rank
+                bins += np.where(self.cumulative[pixels, bins + step - 1] < rank, step, 0)
+                step //= 2
             start, stop, before, inside = self._bin(pixels, bins)
             return _unbent(start + (stop - start) * (rank - before) / inside)
 
@@ -100,7 +117,7 @@ class SampledSummary:
 
     @functools.cached_property
     def _largest_scores(self) -> np.ndarray:
-        """Each draw's largest |deviation| / sd. The sd is known only after one pass, so this takes a second."""
+        """Each draw's largest |deviation| / sd. The sd is known only after one pass, so this needs another."""
         counted = self.sd > 0 if self.source.mask is None else (self.sd > 0) & self.source.mask
         inverse = np.divide(1, self.sd, out=np.zeros(self.sd.shape, np.float32), where=counted).ravel()
         batches = self.source.deviations(self.weights, _LABEL, Progress())
@@ -111,7 +128,7 @@ class SampledSummary:
 
     def _count_below(self, value: float) -> np.ndarray:
         z = (value - self.mean.ravel()) / self.spread
-        counts = (z >= self.highest) * float(self.draws)
+        counts = np.where(z >= self.highest, float(self.draws), 0.0)
         pixels = np.flatnonzero((z > self.lowest) & (z < self.highest))
         position = _bent(z[pixels])
         start, stop, before, inside = self._bin(pixels, np.minimum(position.astype(np.intp), _BINS - 1))
@@ -131,20 +148,38 @@ def summarise_draws(
     source: _Source, weights: np.ndarray, mean: np.ndarray, draws: int, progress: Progress
 ) -> SampledSummary:
     """Pass once over the `draws` of a contrast whose posterior mean image is `mean`."""
-    centre = mean.astype(np.float32).ravel()
     counts = np.zeros((mean.size, _BINS), np.promote_types(np.uint16, np.min_scalar_type(draws)))
     tallies = np.zeros((_TALLIES, mean.size), np.float32)
     tallies[_LOWEST], tallies[_HIGHEST] = np.inf, -np.inf
-    tasks, spread = spans(mean.size, _PIXELS_PER_TASK), np.empty(0, np.float32)
-    for batch in source.deviations(weights, _LABEL, progress):
-        spread = spread if len(spread) else _first_spread(batch)
-        add = functools.partial(_add_span, batch, centre, spread, tallies, counts)
-        run_blocks(add, tasks, _LABEL, Silent(progress))
-    run_blocks(lambda span: np.cumsum(counts[span], 1, counts.dtype, counts[span]), tasks, _LABEL, Silent(progress))
-    sd = (spread * np.sqrt(tallies[_SQUARES].astype(float) / (draws - 1))).reshape(mean.shape)
-    lowest, highest = tallies[[_LOWEST, _HIGHEST]]
-    positives, beyond = tallies[_POSITIVE].astype(counts.dtype), tallies[_BEYOND:].astype(counts.dtype)
-    return SampledSummary(source, weights, draws, mean, sd, spread, lowest, highest, counts, positives, beyond)
+    spread = np.empty(mean.size, np.float32)
+    running = _Running(mean.astype(np.float32).ravel(), spread, _EXACT_DELTAS, tallies, counts)
+    tasks = spans(mean.size, _PIXELS_PER_TASK)
+
+    def add(batch: np.ndarray, span: slice) -> None:
+        _add(running, batch, span.start, span.stop)
+
+    def accumulate(span: slice) -> None:
+        np.cumsum(counts[span], axis=1, dtype=counts.dtype, out=counts[span])
+
+    for index, batch in enumerate(source.deviations(weights, _LABEL, progress)):
+        if index == 0:
+            spread[:] = _first_spread(batch)
+        run_blocks(functools.partial(add, batch), tasks, _LABEL, Silent(progress))
+    run_blocks(accumulate, tasks, _LABEL, Silent(progress))
+    sd = spread * np.sqrt(tallies[_SQUARES].astype(float) / (draws - 1))
+    return SampledSummary(
+        source=source,
+        weights=weights,
+        draws=draws,
+        mean=mean,
+        sd=sd.reshape(mean.shape),
+        spread=spread,
+        lowest=tallies[_LOWEST].copy(),
+        highest=tallies[_HIGHEST].copy(),
+        cumulative=counts,
+        positives=tallies[_POSITIVE].astype(counts.dtype),
+        beyond=tallies[_BEYOND:].astype(counts.dtype),
+    )
 
 
 def _first_spread(batch: np.ndarray) -> np.ndarray:
@@ -153,78 +188,74 @@ def _first_spread(batch: np.ndarray) -> np.ndarray:
     for draw in batch:
         total += np.abs(draw)
     spread = total * _f(math.sqrt(math.pi / 2) / len(batch))
-    return np.maximum(spread, max(_f(1e-9) * spread.max(), _f(1e-30)))
+    least = max(_f(1e-9) * spread.max(), _f(1e-30))  # z must stay finite at a pixel that has not moved yet
+    return np.maximum(spread, least)
 
 
 def _bent(z: np.ndarray) -> np.ndarray:
+    """Return the position of z in the histogram, from 0 to the number of bins."""
     z = z.astype(float)
     return _BINS / 2 * (1 + z / (np.abs(z) + _BEND))
 
 
 def _unbent(position: np.ndarray) -> np.ndarray:
+    """Undo `_bent`."""
     share = position / (_BINS / 2) - 1
     return _BEND * share / (1 - np.abs(share))
 
 
-def _add_span(
-    batch: np.ndarray, centre: np.ndarray, spread: np.ndarray, tallies: np.ndarray, counts: np.ndarray, span: slice
-) -> None:
-    _add(batch, centre, spread, _EXACT_DELTAS, tallies, counts, span.start, span.stop)
-
-
 @kernel
-def _add(
-    batch: np.ndarray,
-    centre: np.ndarray,
-    spread: np.ndarray,
-    deltas: np.ndarray,
-    tallies: np.ndarray,
-    counts: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Add a batch of at most `MOST_IN_BATCH` draws to some pixels, by tiles whose histograms stay in the cache."""
-    small, medium, large = deltas
-    work = np.zeros((_TALLIES + 4) * _TILE, np.float32)  # flat, so that the compiler sees that its rows are apart
-    means, units = _TALLIES * _TILE, (_TALLIES + 1) * _TILE
-    inverses, zeros = (_TALLIES + 2) * _TILE, (_TALLIES + 3) * _TILE
+def _add(running: _Running, batch: np.ndarray, first: int, last: int) -> None:
+    """Add a batch of at most `MOST_IN_BATCH` draws to some pixels, by tiles whose histograms stay in the cache.
+
+    Indices into the images are unsigned, or the test for a negative one would stop vectorisation.
+    """
+    centre, spread, deltas, tallies, counts = running
+    small, medium, large = deltas[0], deltas[1], deltas[2]
+    work = np.empty((_WORK_ROWS, _TILE), np.float32)  # one array, so that the compiler sees that its rows are apart
+    scores = np.empty((len(batch), _TILE), np.float32)
     places, histograms = np.empty(_TILE, np.uint32), np.empty(_TILE * _BINS, np.uint8)
-    tile = np.zeros(len(batch) * _TILE, np.float32)
     for start in range(first, last, _TILE):
         width = min(_TILE, last - start)
+
+        # 1. Copy in the tile's tallies and units, and turn its draws into scores z.
         for row in range(_TALLIES):
             for k in range(width):
-                work[row * _TILE + k] = tallies[row, np.uintp(start + k)]
+                work[row, k] = tallies[row, np.uintp(start + k)]
         for k in range(width):
             mean, unit = centre[np.uintp(start + k)], spread[np.uintp(start + k)]
-            work[means + k], work[units + k], work[inverses + k] = mean, unit, _f(1) / unit
-            work[zeros + k] = _f(_ROUNDING) * (abs(mean) + unit)
+            work[_MEAN, k], work[_UNIT, k], work[_INVERSE_UNIT, k] = mean, unit, _f(1) / unit
+            work[_NEARLY_ZERO, k] = _f(_ROUNDING) * (abs(mean) + unit)
         for k in range(len(histograms)):
             histograms[k] = 0
         for draw in range(len(batch)):  # a short loop keeps many reads from main memory in flight
             for k in range(width):
-                tile[draw * _TILE + k] = batch[draw, np.uintp(start + k)] * work[inverses + k]
+                scores[draw, k] = batch[draw, np.uintp(start + k)] * work[_INVERSE_UNIT, k]
+
+        # 2. Tally each draw, and count it in its bin.
         for draw in range(len(batch)):
-            for k in range(_TILE):
-                z = tile[draw * _TILE + k]
-                work[_SQUARES * _TILE + k] += z * z
-                work[_LOWEST * _TILE + k] = np.fmin(z, work[_LOWEST * _TILE + k])
-                work[_HIGHEST * _TILE + k] = np.fmax(z, work[_HIGHEST * _TILE + k])
-            for k in range(_TILE):
-                value = tile[draw * _TILE + k] * work[units + k] + work[means + k]
-                work[_POSITIVE * _TILE + k] += _f(1) if value > work[zeros + k] else _f(0)
-                work[_BEYOND * _TILE + k] += _f(1) if abs(value) > small else _f(0)
-                work[(_BEYOND + 1) * _TILE + k] += _f(1) if abs(value) > medium else _f(0)
-                work[(_BEYOND + 2) * _TILE + k] += _f(1) if abs(value) > large else _f(0)
-            for k in range(_TILE):
-                z = tile[draw * _TILE + k]
-                position = _f(_BINS / 2) + _f(_BINS / 2 - 1e-4) * z / (abs(z) + _f(_BEND))
-                places[k] = k * _BINS + (np.int32(position) & (_BINS - 1))  # NaN too stays in bounds
-            for k in range(_TILE):
+            for k in range(width):
+                z = scores[draw, k]
+                work[_SQUARES, k] += z * z
+                work[_LOWEST, k] = np.fmin(z, work[_LOWEST, k])
+                work[_HIGHEST, k] = np.fmax(z, work[_HIGHEST, k])
+            for k in range(width):
+                value = scores[draw, k] * work[_UNIT, k] + work[_MEAN, k]
+                work[_POSITIVE, k] += _f(1) if value > work[_NEARLY_ZERO, k] else _f(0)
+                work[_BEYOND, k] += _f(1) if abs(value) > small else _f(0)
+                work[_BEYOND + 1, k] += _f(1) if abs(value) > medium else _f(0)
+                work[_BEYOND + 2, k] += _f(1) if abs(value) > large else _f(0)
+            for k in range(width):
+                z = scores[draw, k]
+                position = _f(_BINS / 2) + _f(_NEARLY_HALF_THE_BINS) * z / (abs(z) + _f(_BEND))
+                places[k] = k * _BINS + (np.int32(position) & (_BINS - 1))  # the mask keeps even NaN in bounds
+            for k in range(width):
                 histograms[places[k]] += 1
+
+        # 3. Copy the tile out.
         for row in range(_TALLIES):
             for k in range(width):
-                tallies[row, np.uintp(start + k)] = work[row * _TILE + k]
+                tallies[row, np.uintp(start + k)] = work[row, k]
         for k in range(width):
             for place in range(_BINS):
                 counts[start + k, place] += histograms[k * _BINS + place]
