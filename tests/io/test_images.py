@@ -112,8 +112,8 @@ def test_fuji_values_follow_the_formula(tmp_path, write, plate):
 
 
 def test_fuji_files_that_are_not_understood_are_refused(tmp_path, write, counts):
-    path = write.fuji(tmp_path / "a.img", counts, more=["H,ScaleType=Linear"])
-    with pytest.raises(iso.InputError, match="ScaleType=Linear"):
+    path = write.fuji(tmp_path / "a.img", counts, more=["H,ScaleType=Sqrt"])
+    with pytest.raises(iso.InputError, match="ScaleType=Sqrt"):
         iso.read_image(path)
     path.with_suffix(".inf").unlink()
     with pytest.raises(iso.InputError, match=r"a\.inf.*a\.hdr"):
@@ -179,7 +179,7 @@ def test_missing_empty_and_foreign_files_are_named(tmp_path):
         assert cause in str(error.value)
 
 
-NAMES = ["raw.tif", "lzw.tif", "scan.gel", "scan.png", "scan.jpg", "scan.bmp", "scan.1sc", "scan.img", "scan.inf"]
+NAMES = ["raw.tif", "lzw.tif", *(f"scan.{end}" for end in ("gel", "png", "jpg", "bmp", "1sc", "scn", "img", "inf"))]
 
 
 @pytest.fixture(scope="module")
@@ -189,6 +189,7 @@ def files(tmp_path_factory, write, counts):
     write.tiff(folder / "lzw.tif", small, compression="lzw", rowsperstrip=4)
     write.gel(folder / "scan.gel", small, second_directory=True)
     write.biorad(folder / "scan.1sc", small)
+    write.image_lab(folder / "scan.scn", [small])
     write.fuji(folder / "scan.img", small)
     for suffix in ("png", "jpg", "bmp"):
         write.picture(folder / f"scan.{suffix}", (small >> 6).astype(np.uint8))

@@ -100,9 +100,18 @@ def test_pages_of_one_file_are_separate_samples(tmp_path, write, gels, load):
     assert "first of 3 pages" in load("file\ndige.tif").notes[-1]
 
 
-def test_one_scan_in_two_formats_is_noted(tmp_path, write, gels):
-    write.gel(tmp_path / "gel1.gel", gels[0])
-    assert "'gel1.gel', 'gel1.tif'" in iso.load(tmp_path).notes[-1]
+def test_a_scan_in_several_formats_is_read_once(tmp_path, write, gels, load):
+    write.gel(tmp_path / "gel1.gel", gels[0], file_tag=128, scale=(1, 1))
+    write.fuji(tmp_path / "gel1.img", gels[0], more=["H,ScaleType=Linear"])
+    write.picture(tmp_path / "gel2.jpg", (gels[1] >> 8).astype(np.uint8))
+    study = iso.load(tmp_path)
+    assert study.names == ["gel1.gel", "gel2.tif", "gel3.tif"]
+    assert_array_equal(study.images, gels)
+    assert "'gel1.img', 'gel1.tif', 'gel2.jpg'" in study.notes[1]
+    assert not any("groups" in note for note in study.notes)  # they may be typed in later
+    bare = load("file\ngel1")
+    assert bare.scans[0].path.endswith("gel1.gel") and "'gel1.img', 'gel1.tif'" in bare.notes[0]
+    assert "'gel1.gel', 'gel1.tif'" in load("file\ngel1.gel\ngel1.tif").notes[-1]
 
 
 def test_a_lone_polarity_is_noted_and_can_be_overridden(tmp_path, write, gels, load):

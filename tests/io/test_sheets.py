@@ -141,6 +141,60 @@ def test_what_cannot_be_resolved_names_the_cell(read, content, message):
         read(content)
 
 
+ERRORS = ["#N/A", "#NV", "#BEZUG!", "#¿NOMBRE?", "#Н/Д", "#ДЕЛ/0!", "#N/D!", "#YOK", "#GETTING_DATA", "Err:502", "###"]
+
+
+@pytest.mark.parametrize("error", ERRORS)
+def test_spreadsheet_errors_never_become_labels(read, error):
+    with pytest.raises(iso.InputError, match=r"cell B3.*spreadsheet error"):
+        read(column("animal", ["m1", error]))
+    with pytest.raises(iso.InputError, match=r"cell A3.*spreadsheet error"):
+        read(f"file,group\na.tif,x\n{error},y\n")
+    with pytest.raises(iso.InputError, match=r"Row 2.*'animal'.*spreadsheet error"):
+        iso.load(pd.DataFrame({"file": ["a.tif", "b.tif"], "animal": ["m1", error]}))
+
+
+def test_what_only_resembles_an_error_is_kept(read):
+    labels = ["#1", "#WT", "#KO_2", "#a/b", "#why?"]
+    assert list(read(column("animal", labels))["animal"]) == labels
+    assert list(read(column("comment", ["torn", "#N/A"]))["comment"]) == ["torn", "#N/A"]
+    np.testing.assert_array_equal(read(column("weight", ["20", "#NV", "#N/A"]))["weight"], [20, np.nan, np.nan])
+
+
+def workbook_with_cell(path, markup):
+    """Save a sheet whose cell C2, under 'exclude', has this markup."""
+    book = openpyxl.Workbook()
+    for row in (["file", "animal", "exclude"], ["a.tif", "m1", 7], ["b.tif", "m1_x000D_\n"], ["Total", "=SUM(1,2)"]):
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content.replace(b'<c r="C2" t="n"><v>7</v></c>', markup.encode()))
+    return path
+
+
+@pytest.mark.parametrize(
+    "markup",
+    [
+        '<c r="C2"><f>B9</f><v></v></c>',
+        '<c><f t="shared" si="0"/></c>',
+        '<c r="C2"><f>B9</f><v>0</v></c>',  # a placeholder, since the workbook asks to be calculated
+    ],
+)
+def test_formulas_without_a_result_are_refused(tmp_path, markup):
+    with pytest.raises(iso.InputError, match=r"cell C2.*result of this formula"):
+        read_sheet(workbook_with_cell(tmp_path / "samples.xlsx", markup))
+
+
+@pytest.mark.parametrize("result", ["yes", ""])
+def test_stored_results_and_escaped_line_breaks_are_read(tmp_path, result):
+    table = read_sheet(workbook_with_cell(tmp_path / "a.xlsx", f'<c r="C2" t="str"><f>B9</f><v>{result}</v></c>'))
+    assert list(table["exclude"].dropna()) == ([result] if result else [])
+    assert list(table["animal"]) == ["m1", "m1"]
+
+
 def test_workbook_size_is_checked_before_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr("napari_isofmm.io.guards.MOST_TEXT_BYTES", 100_000)
     path = save_workbook(tmp_path / "samples.xlsx")

@@ -49,6 +49,13 @@ def test_text_spectra(tmp_path, header, line, mark):
     assert_allclose(study.images[0], curve(MZ))
 
 
+def test_text_spectra_under_other_extensions(tmp_path):
+    for name in ("a.xy", "b.dat"):
+        save_text(tmp_path / name, MZ, "", "{} {}")
+    assert iso.load(tmp_path).names == ["a.xy"]
+    assert_allclose(load(tmp_path / "a.xy", tmp_path / "b.dat").images, [curve(MZ)] * 2)
+
+
 def test_formats_meet_on_a_common_grid_without_the_network(tmp_path, write, xml, monkeypatch):
     attempts = []
     monkeypatch.setattr(socket, "getaddrinfo", lambda *arguments: attempts.append(arguments) or [])
@@ -70,8 +77,9 @@ def test_spectra_that_cannot_be_compared_are_refused(tmp_path):
         load(first, save_text(tmp_path / "b.csv", MZ + 500))
     with pytest.raises(iso.InputError, match="turns back after 1100"):
         load(save_text(tmp_path / "b.csv", np.tile(MZ, 2)))
-    with pytest.raises(iso.InputError, match="line 2: '#REF!,5'"):
-        load(save_text(tmp_path / "b.csv", MZ, "m/z,intensity\n#REF!,5"))
+    for error in ("#REF!", "#NV", "#¡VALOR!"):
+        with pytest.raises(iso.InputError, match=f"line 2: '{error},5'"):
+            load(save_text(tmp_path / "b.csv", MZ, f"m/z,intensity\n{error},5"))
     with pytest.raises(iso.InputError, match="one spectrum per file"):
         load(save_text(tmp_path / "b.csv", MZ, "m/z,first,second", "{0},{1},{1}"))
 
@@ -126,10 +134,11 @@ def files(tmp_path_factory, write):
     save_text(folder / "spectrum.csv", MZ[:20])
     write.mzml(folder / "spectrum.mzML", scans[:1])
     write.mzxml(folder / "run.mzXML", scans)
+    write.andi(folder / "run.cdf", scans)
     return folder
 
 
-@pytest.mark.parametrize("name", ["spectrum.csv", "spectrum.mzML", "run.mzXML"])
+@pytest.mark.parametrize("name", ["spectrum.csv", "spectrum.mzML", "run.mzXML", "run.cdf"])
 @given(data=st.data())
 def test_damaged_spectra_give_a_study_or_a_refusal(files, survives_damage, name, data):
     pytest.importorskip("pyteomics")

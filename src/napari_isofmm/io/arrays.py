@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 
 from napari_isofmm.errors import ArrayChoiceError, InputError, listing, size_text, unknown
+from napari_isofmm.io.foreign import ZIP_SIGNATURE, refuse_foreign_content
 from napari_isofmm.io.guards import MOST_PIXELS, check_pixels, damaged, reading
 from napari_isofmm.io.sheets.samples import Entry, Listing
 from napari_isofmm.progress import Progress
@@ -29,14 +30,19 @@ def load_arrays(samples: Listing, array: str | None, progress: Progress | None) 
     by_array = defaultdict(list)
     for position, entry in enumerate(samples.entries):
         by_array[entry.path, array or entry.cell("array")].append(position)
-    notes, stack, first_mz, names = list(samples.notes), None, None, set()
+    notes = list(samples.notes)
+    stack, first_mz = None, None
+    names = set()
     for done, ((path, wanted), positions) in enumerate(by_array.items()):
         (progress or Progress()).report("Reading the arrays", done, len(by_array))
         entries = [samples.entries[position] for position in positions]
-        shared = len(entries) > 1 or len(by_array) == 1
-        name, values, mz = _read(path, wanted, len(entries[0].table) if shared else None)
-        rows = _rows(entries, len(values), name or path.name, notes) if shared else [0]
-        values = values if shared else values[None]
+        has_row_per_sample = len(entries) > 1 or len(by_array) == 1
+        if has_row_per_sample:
+            name, values, mz = _read(path, wanted, len(entries[0].table))
+            rows = _rows(entries, len(values), name or path.name, notes)
+        else:
+            name, values, mz = _read(path, wanted, None)
+            values, rows = values[None], [0]
         if stack is None:
             stack = new_stack(len(samples.entries), values.shape[1:], np.result_type(values.dtype, np.float32))
             first_mz = mz
@@ -67,9 +73,13 @@ def read_npy(path: Path) -> np.ndarray:
 
 
 def _read(path: Path, wanted: str, samples: int | None) -> tuple[str, np.ndarray, np.ndarray | None]:
-    """Return the chosen array's name, its values, and the m/z of its last axis if the file has them."""
+    """Return the chosen array's name, its values, and the m/z of its last axis if the file has them.
+
+    `samples` is the number of rows to look for, or None where the file holds one sample.
+    """
     with reading(path):
         if not zipfile.is_zipfile(path):
+            _refuse_other_formats(path)
             with path.open("rb") as file:
                 _choose(path, _header(path, "", file, path.stat().st_size), "", samples)
             return "", np.load(path, allow_pickle=False), None
@@ -87,6 +97,13 @@ def _read(path: Path, wanted: str, samples: int | None) -> tuple[str, np.ndarray
     if mz is not None and (mz.shape != each or not (np.diff(mz) > 0).all()):
         raise InputError(f"In '{path.name}', '{axis}' must hold {each[0]} rising values, one per point of '{name}'.")
     return name, values, mz
+
+
+def _refuse_other_formats(path: Path) -> None:
+    with path.open("rb") as file:
+        is_cut_archive = file.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
+    if not is_cut_archive:
+        refuse_foreign_content(path)
 
 
 def _header(path: Path, name: str, file: IO[bytes], size: int) -> _Shapes:
@@ -114,7 +131,8 @@ def _choose(path: Path, shapes: _Shapes, wanted: str, samples: int | None) -> st
         raise InputError(f"'{path.name}' has no array of numbers with {what}. Save one with numpy.savez.")
     if wanted and wanted not in usable:
         raise ArrayChoiceError(str(unknown(f"array in '{path.name}' called", wanted, usable)))
-    names = [wanted] if wanted else [name for name in usable if shapes[name][0] == samples] or usable
+    with_row_per_sample = [name for name in usable if shapes[name][0] == samples]
+    names = [wanted] if wanted else (with_row_per_sample or usable)
     if len(names) > 1:
         raise ArrayChoiceError(
             f"'{path.name}' holds several arrays: {listing(names)}. Name the one to analyse with the 'array' option, "

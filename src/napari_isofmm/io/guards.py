@@ -17,6 +17,8 @@ MOST_ROWS = 100_000
 MOST_COLUMNS = 1_000
 MOST_TEXT_BYTES = 200_000_000
 
+_LONGEST_DETAIL = 160  # characters of a library's own message
+
 
 def check_pixels(path: Path, shape: Sequence[int]) -> None:
     """Refuse an image whose header gives it no pixels, or too many."""
@@ -68,7 +70,7 @@ def decoding(path: Path) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"There is not enough memory to read '{path.name}'. Check that it is not damaged.") from error
     except Exception as error:  # decoders raise nearly every built-in type on corrupt input
-        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
         raise damaged(path, f"it could not be decoded ({detail})") from error
 
 

@@ -42,6 +42,10 @@ def load(
 ) -> Study:
     """Read gel scans, spectra, LC-MS runs or volumes, with the sheet that describes them.
 
+    The files' extensions say which kind of data they hold. Each gel is read as by `read_image`, turned as the sheet
+    says, resampled to the commonest pixel size and placed in one frame. Spectra are interpolated to common m/z
+    values. LC-MS runs are binned into images of retention time by m/z. Volumes and arrays are taken as they are.
+
     Parameters
     ----------
     source
@@ -72,6 +76,36 @@ def load(
     -------
     Study
         Its ``notes`` say what was decided while reading.
+
+    Raises
+    ------
+    InputError
+        If the sheet or a file cannot be read, or the files cannot be compared. The message names the cell or file.
+    Cancelled
+        If `progress` is cancelled.
+
+    References
+    ----------
+    .. [1] Martens, L. et al. (2011). mzML: a community standard for mass spectrometry data. Molecular & Cellular
+       Proteomics, 10, R110.000133.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np, tifffile
+    >>> import napari_isofmm as iso
+    >>> rows, columns = np.indices((48, 64))
+    >>> spot = np.exp(-((rows - 24) ** 2 + (columns - 32) ** 2) / 18)
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     folder = pathlib.Path(name)
+    ...     tifffile.imwrite(folder / "a.tif", (1000 * spot).astype(np.uint16))
+    ...     tifffile.imwrite(folder / "b.tif", (2000 * spot).astype(np.uint16))
+    ...     _ = (folder / "samples.csv").write_text("file,group\\na.tif,control\\nb.tif,treated")
+    ...     study = iso.load(folder / "samples.csv")
+    >>> study.shape, list(study.samples["group"])
+    ((48, 64), ['control', 'treated'])
+    >>> study.images[:, 24, 32].tolist()
+    [1000.0, 2000.0]
     """
     check_choice("polarity", polarity, POLARITIES)
     check_density(density)

@@ -18,10 +18,18 @@ from napari_isofmm.io.guards import damaged, reading
 
 _HEADER_BYTES = 128
 _MOST_BYTES = 2**31  # of one variable, which is also MATLAB's limit for this format
+_TAG_BYTES = 8  # an element's type and size; elements are also padded to a multiple of this
+_BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # by the version and the mark that end the header
+
+# Types of element.
 _MATRIX, _COMPRESSED = 14, 15
-_VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # numbers and text
+
+# A matrix's flags, whose lowest byte is its class.
+_CLASS_BITS, _COMPLEX = 0xFF, 0x800
 _CELL, _STRUCT, _SPARSE, _LAST_NUMERIC = 1, 2, 5, 15
-_COMPLEX = 0x800
+_SPARSE_PARTS = 3  # rows, column starts, values
+
 _DEEPEST = 8
 _NAME_WITHIN = 512  # bytes from the start of a variable
 _RESAVE = "In MATLAB, load it and save it again with save(name, '-v7')."
@@ -38,11 +46,11 @@ def read_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
             order = _byte_order(path, header)
             body = memoryview(file.read())
         for kind, content in _elements(path, body, order):
-            start = _inflate(path, content, _NAME_WITHIN)[8:] if kind == _COMPRESSED else content
+            start = _inflate(path, content, _NAME_WITHIN)[_TAG_BYTES:] if kind == _COMPRESSED else content
             name = _name(path, start, order)
             if name in names:
                 if kind == _COMPRESSED:
-                    content = _inflate(path, content, _MOST_BYTES)[8:]
+                    content = _inflate(path, content, _MOST_BYTES)[_TAG_BYTES:]
                 _check_matrix(path, content, order)
                 alone = b"".join([header, struct.pack(f"{order}II", _MATRIX, len(content)), content])
                 variables[name] = loadmat(io.BytesIO(alone))[name]
@@ -52,7 +60,7 @@ def read_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
 def _byte_order(path: Path, header: bytes) -> str:
     if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"'{path.name}' is a MATLAB 7.3 (HDF5) file, which cannot be read. {_RESAVE}")
-    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[124:])
+    order = _BYTE_ORDERS.get(header[_HEADER_BYTES - 4 :])
     if order is None:
         raise InputError(f"'{path.name}' is damaged, or is not a MATLAB file of version 5 to 7. {_RESAVE}")
     return order
@@ -63,11 +71,14 @@ def _elements(path: Path, data: memoryview, order: str) -> Iterator[tuple[int, m
     position = 0
     while position < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, position)
-        if kind >> 16:  # up to four bytes share eight with their tag
-            kind, size, start, end = kind & 0xFFFF, kind >> 16, position + 4, position + 8
+        small_size, small_kind = divmod(kind, 2**16)
+        if small_size:  # up to four bytes of content fit in the second half of the tag
+            kind, size = small_kind, small_size
+            start, end = position + _TAG_BYTES // 2, position + _TAG_BYTES
         else:
-            start = position + 8
-            end = start + size + (0 if kind == _COMPRESSED else -size % 8)
+            padding = 0 if kind == _COMPRESSED else -size % _TAG_BYTES
+            start = position + _TAG_BYTES
+            end = start + size + padding
         if start + size > min(end, len(data)):
             raise damaged(path, "a variable is cut short")
         yield kind, data[start : start + size]
@@ -85,9 +96,12 @@ def _inflate(path: Path, data: memoryview, limit: int) -> memoryview:
 def _name(path: Path, matrix: memoryview, order: str) -> str:
     """Return a variable's name, which follows its flags and its shape."""
     parts = _elements(path, matrix, order)
-    flags, _ = next(parts), next(parts)
-    is_plain = struct.unpack_from(f"{order}I", flags[1])[0] & 0xFF <= _LAST_NUMERIC
-    return bytes(next(parts)[1]).decode("latin-1") if is_plain else ""
+    (_, flags), _shape = next(parts), next(parts)
+    (word,) = struct.unpack_from(f"{order}I", flags)
+    if word & _CLASS_BITS > _LAST_NUMERIC:  # an object, which is laid out differently
+        return ""
+    _, name = next(parts)
+    return bytes(name).decode("latin-1")
 
 
 def _check_matrix(path: Path, matrix: memoryview, order: str, depth: int = 0) -> None:
@@ -97,17 +111,19 @@ def _check_matrix(path: Path, matrix: memoryview, order: str, depth: int = 0) ->
     (_, flags), (_, sizes), _, *parts = _elements(path, matrix, order)
     word = struct.unpack(f"{order}II", flags)[0]
     shape = struct.unpack(f"{order}{len(sizes) // 4}i", sizes)
-    class_, count = word & 0xFF, math.prod(shape)
+    class_, count = word & _CLASS_BITS, math.prod(shape)
     if word & _COMPLEX or class_ > _LAST_NUMERIC or depth > _DEEPEST:
         raise InputError(f"'{path.name}' holds complex numbers or MATLAB objects. Save plain real matrices.")
     if class_ == _STRUCT:
         (_, name_length), (_, fields), *parts = parts
-        sound = len(parts) == count * (len(fields) // struct.unpack(f"{order}i", name_length)[0])
+        field_count = len(fields) // struct.unpack(f"{order}i", name_length)[0]
+        expected_parts = count * field_count
     else:
-        sound = len(parts) == {_CELL: count, _SPARSE: 3}.get(class_, 1)
+        expected_parts = {_CELL: count, _SPARSE: _SPARSE_PARTS}.get(class_, 1)
     kinds = {_MATRIX} if class_ in (_CELL, _STRUCT) else _VALUE_TYPES
-    fits = class_ == _SPARSE or count <= len(matrix)
-    if not (sound and fits and len(shape) >= 2 and min(shape) >= 0 and all(kind in kinds for kind, _ in parts)):
+    parts_match = len(parts) == expected_parts and all(kind in kinds for kind, _ in parts)
+    shape_fits = len(shape) >= 2 and min(shape) >= 0 and (class_ == _SPARSE or count <= len(matrix))
+    if not (parts_match and shape_fits):
         raise damaged(path, "a variable does not match its own description")
     for kind, part in parts:
         if kind == _MATRIX:

@@ -7,9 +7,11 @@ import re
 from pathlib import Path
 
 from napari_isofmm.errors import InputError
+from napari_isofmm.io.foreign import refuse_foreign
 
 CODE_PAGE = "cp1252"
 
+_SAMPLED_BYTES = 2000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,8 +21,10 @@ _MARKS = (
 )
 # What other code pages, and UTF-8, look like when they are taken for the Western one.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7fÀ-ÿµ°±²³ªº«»£§©®·½¼¾€‰™…–—‘’“”„•\xa0]"
-    r"|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])|[ÂÃ][^\x00-\x7f]|[²³£][a-z]|[a-z][À-ÖØ-Þ½¼¾]"
+    r"[^\x00-\x7fÀ-ÿµ°±²³ªº«»£§©®·½¼¾€‰™…–—‘’“”„•\xa0]"  # a rare symbol
+    r"|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])"  # a run, or a word, of accented letters
+    r"|[ÂÃ][^\x00-\x7f]"  # the two bytes of a letter in UTF-8
+    r"|[²³£][a-z]|[a-z][À-ÖØ-Þ½¼¾]"  # a symbol or a capital inside a word
 )
 
 
@@ -35,8 +39,8 @@ def decode(path: Path, data: bytes, *, whole: bool = True) -> tuple[str, str]:
         text, encoding = data.decode(CODE_PAGE, errors="replace"), CODE_PAGE
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if re.search(r"[\x00-\x08]", text):
-        wfmm = " Read the input of the WFMM program with read_wfmm, in a script." * (path.suffix.lower() == ".mat")
-        raise InputError(f"'{path.name}' is not a text table or an .xlsx workbook. Save it as CSV or .xlsx.{wfmm}")
+        refuse_foreign(path)
+        raise InputError(f"'{path.name}' is not a text table or an .xlsx workbook. Save it as CSV or .xlsx.")
     return text, encoding or "utf-8"
 
 
@@ -49,7 +53,8 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:2000:2], data[1:2000:2]
+    # Without a mark, UTF-16 shows in the zero that fills every other byte of Latin text.
+    even, odd = data[0:_SAMPLED_BYTES:2], data[1:_SAMPLED_BYTES:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):

@@ -12,6 +12,7 @@ import numpy as np
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.errors import InputError, size_text
 from napari_isofmm.geometry import Scan
+from napari_isofmm.io.foreign import refuse_foreign_content
 from napari_isofmm.io.guards import check_pixels, import_extra, reading
 from napari_isofmm.io.images.raster import check_page
 from napari_isofmm.io.images.reading import digest
@@ -20,8 +21,9 @@ from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
 from napari_isofmm.study import Study
 
-_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _SAME_PLACE = 0.01  # of a voxel
+_CHUNK_BYTES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class _Volume:
     def spacing(self) -> tuple[float, ...]:
         header = self.image.header
         unit = header.get_xyzt_units()[0] if hasattr(header, "get_xyzt_units") else "mm"
-        return tuple(abs(float(size)) * _MILLIMETRES.get(unit, 1.0) for size in header.get_zooms()[:3])
+        return tuple(abs(float(size)) * _MM_PER_UNIT.get(unit, 1.0) for size in header.get_zooms()[:3])
 
     def read(self) -> np.ndarray:
         with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
@@ -90,6 +92,8 @@ def read_volume_mask(path: Path, like: Path | None) -> np.ndarray:
 def _open(path: Path, page: int | None) -> _Volume:
     nibabel = import_extra("nibabel", "volumes", path)
     with reading(path):
+        if path.suffix.lower() == ".nii":
+            refuse_foreign_content(path)
         image = nibabel.load(path, mmap=False)
         shape, dtype = image.shape, image.get_data_dtype()
     check_pixels(path, shape[:3])
@@ -119,5 +123,5 @@ def _check_same_grid(volume: _Volume, first: _Volume) -> None:
 def _verify_checksum(path: Path) -> None:
     """Read to the end, where gzip keeps its checksum; nibabel stops at the last voxel."""
     with gzip.open(path) as file:
-        while file.read(2**24):
+        while file.read(_CHUNK_BYTES):
             pass

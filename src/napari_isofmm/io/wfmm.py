@@ -64,6 +64,39 @@ def read_wfmm(path: str | os.PathLike[str]) -> WfmmInput:
     ``Y`` has a row per function. Where ``wavespecs.t`` (or ``t1``, ``t2``, ``t3``) gives the size of an image,
     each row is unfolded in MATLAB's column-major order. Settings without a counterpart are named in
     ``study.notes``.
+
+    Parameters
+    ----------
+    path
+        The ``.mat`` file. Only ``Y`` is required.
+
+    Returns
+    -------
+    WfmmInput
+        The `study`; `x`, `z` and `strata` for `Design.from_matrices`; `wavelet` for `Wavelet`; `sampler` for `fit`.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged or of version 7.3, has no ``Y``, or has matrices whose sizes disagree.
+
+    References
+    ----------
+    .. [1] Morris, J. S. and Carroll, R. J. (2006). Wavelet-based functional mixed models. Journal of the Royal
+       Statistical Society B, 68, 179-199.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from scipy.io import savemat
+    >>> import napari_isofmm as iso
+    >>> variables = {"Y": np.ones((4, 32)), "model": {"X": np.eye(2)[[0, 0, 1, 1]]}, "wavespecs": {"wavelet": "db4"}}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     savemat(pathlib.Path(folder, "input.mat"), variables)
+    ...     wfmm = iso.read_wfmm(pathlib.Path(folder, "input.mat"))
+    >>> wfmm.study.shape, wfmm.x.shape, wfmm.wavelet
+    ((32,), (4, 2), {'name': 'db4'})
     """
     path = Path(path).expanduser()
     variables = read_variables(path, ("Y", "model", "wavespecs", "basis_specs", "MCMCspecs"))
@@ -101,7 +134,7 @@ def _fields(path: Path, variables: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _numbers(path: Path, name: str, value: Any) -> np.ndarray:
-    if hasattr(value, "toarray"):
+    if hasattr(value, "toarray"):  # a sparse matrix
         check_pixels(path, value.shape)
         value = value.tocsc()
         value.check_format(full_check=True)
@@ -115,7 +148,9 @@ def _unfold(path: Path, y: np.ndarray, specs: dict[str, Any]) -> np.ndarray:
     sizes = [specs[name].item() for name in ("t1", "t2", "t3") if name in specs]
     if "t" in specs and specs["t"].size > 1:  # a single t is a setting of the compression
         sizes = specs["t"].ravel().tolist()
-    axes = int(specs["ndim"].item()) if "ndim" in specs else len(sizes) if len(sizes) in (2, 3) else 1
+    axes = len(sizes) if len(sizes) in (2, 3) else 1
+    if "ndim" in specs:
+        axes = int(specs["ndim"].item())
     if y.ndim > 2 or axes == 1:
         return np.ascontiguousarray(y)
     shape = [int(size) for size in sizes[:axes]]
@@ -143,7 +178,9 @@ def _design(path: Path, name: str, value: Any, count: int) -> np.ndarray:
 
 def _random_designs(path: Path, value: Any, count: int) -> tuple[np.ndarray, ...]:
     """Read a matrix, or a cell array of them. WFMM writes a lone 0 for no random effects."""
-    cells = [] if value is None else list(value.ravel()) if value.dtype == object else [value]
+    if value is None:
+        return ()
+    cells = list(value.ravel()) if value.dtype == object else [value]
     cells = [cell for cell in cells if 0 not in cell.shape and _numbers(path, "model.Z", cell).any()]
     return tuple(_design(path, "model.Z", cell, count) for cell in cells)
 

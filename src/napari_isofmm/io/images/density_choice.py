@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.geometry import Scan
 from napari_isofmm.io.images.polarity import AUTO, BRIGHT_SPOTS, DARK_SPOTS
+from napari_isofmm.io.images.raster import FUJI_IMG, IMAGE_LAB, QUANTITY_ONE, TYPHOON_GEL
 from napari_isofmm.io.images.stains import BLUE, BROWN, Stain, best_channel
 
-_INSTRUMENT_FORMATS = ("Typhoon GEL", "Fuji IMG", "Bio-Rad 1SC")  # fluorescence, or calibrated by the instrument
+_INSTRUMENT_FORMATS = (TYPHOON_GEL, FUJI_IMG, QUANTITY_ONE, IMAGE_LAB)  # fluorescence, or calibrated by the instrument
 _STAIN_NAMES = {BLUE: "blue, like Coomassie", BROWN: "brown, like silver"}
 _TO_CONVERT = "density=True in a script, --density yes in a command, or Load > Advanced > Optical density in napari"
 _NOT_TO_CONVERT = "density=False in a script, --density no in a command, or Load > Advanced > Optical density in napari"
@@ -30,6 +31,8 @@ class Evidence:
         None for a grey scan.
     polarity, channel
         As the user gave them.
+    is_calibrated_density
+        Whether the file's own calibration has already made densities of it.
     """
 
     name: str
@@ -38,6 +41,12 @@ class Evidence:
     stain: Stain | None
     polarity: str
     channel: str | None
+    is_calibrated_density: bool = False
+
+    @property
+    def has_bright_spots(self) -> bool:
+        """Whether the file itself surely shows bright spots."""
+        return self.sure and not self.scan.inverted and not self.is_calibrated_density
 
 
 @dataclass(frozen=True)
@@ -58,9 +67,9 @@ class DensityChoice:
 
 def choose_density(density: bool | str, scans: Sequence[Evidence]) -> DensityChoice:
     """Apply the setting `density` to the scans of one study."""
-    if density != AUTO and not density:
-        return DensityChoice()
     if density != AUTO:
+        if not density:
+            return DensityChoice()
         _refuse_bright_spots(scans)
         return _convert(scans, "As set, the scans were converted to optical density")
     if not any(each.scan.inverted for each in scans):
@@ -107,7 +116,7 @@ def _are_dyes(scans: Sequence[Evidence]) -> bool:
 
 def _refuse_bright_spots(scans: Sequence[Evidence]) -> None:
     """Pixels cannot tell densities from inverted light, and the wrong guess would distort every fold change."""
-    bright = [each.name for each in scans if each.sure and not each.scan.inverted and each.polarity == AUTO]
+    bright = [each.name for each in scans if each.has_bright_spots and each.polarity == AUTO]
     if bright:
         raise InputError(
             f"Optical density was asked for, but the spots are bright in {listing(bright)}, and light through a stain "
@@ -119,7 +128,7 @@ def _refuse_bright_spots(scans: Sequence[Evidence]) -> None:
 
 def _convert(scans: Sequence[Evidence], reason: str, remedy: str = "") -> DensityChoice:
     channel = best_channel([each.stain for each in scans if each.stain])
-    has_bright = any(each.sure and not each.scan.inverted for each in scans)
+    has_bright = any(each.has_bright_spots for each in scans)
     conversions = []
     for each in scans:
         is_bright = has_bright and not each.scan.inverted  # one too blank to judge is dark, unless it follows others

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from PIL import Image
 
 Number = TypeVar("Number", int, float)
 
+_QUARTER_TURN = np.array([[0, -1], [1, 0]])
 _SAME_RESOLUTION = 0.005  # formats round a resolution differently
 _SAME_PROPORTIONS = 0.03
 _OTHER_SCALE = 1.3  # a smaller ratio of sizes may be only a wider margin
@@ -35,9 +37,11 @@ class Orientation:
     def to_file(self, file_shape: tuple[int, int], loaded_shape: tuple[int, int]) -> tuple[float, ...]:
         """Return the affine map from the turned and resampled pixels to the file's, as `Scan` holds it."""
         steps = np.divide(self.per_axis(file_shape), loaded_shape)
-        turn = np.linalg.matrix_power(np.array([[0, -1], [1, 0]]), self.turns)
-        matrix = np.diag([-1 if axis in self.flipped else 1 for axis in (0, 1)]) @ turn @ np.diag(steps)
-        shift = (np.array(file_shape) - 1) / 2 - matrix @ ((np.array(loaded_shape) - 1) / 2)  # the centre stays
+        turn = np.linalg.matrix_power(_QUARTER_TURN, self.turns)
+        flip = np.diag([-1 if axis in self.flipped else 1 for axis in (0, 1)])
+        matrix = flip @ turn @ np.diag(steps)
+        file_centre, loaded_centre = (np.array(file_shape) - 1) / 2, (np.array(loaded_shape) - 1) / 2
+        shift = file_centre - matrix @ loaded_centre
         return tuple(np.column_stack([matrix, shift]).ravel().tolist())
 
 
@@ -71,17 +75,16 @@ def common_frame(
     scaled = [_at_spacing(shape, size, spacing) for shape, size in zip(shapes, pixel_sizes, strict=True)]
     guides = [shape for shape, size in zip(scaled, pixel_sizes, strict=True) if size] or scaled
     usual = statistics.median_low(guides)
-    return Frame([s if size else _like(s, usual) for s, size in zip(scaled, pixel_sizes, strict=True)], spacing)
+    final = [shape if size else _like(shape, usual) for shape, size in zip(scaled, pixel_sizes, strict=True)]
+    return Frame(final, spacing)
 
 
 def resample(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Resample an image to cover the same area; shrinking averages over each new pixel."""
     if image.shape == shape:
         return image
-    from PIL import Image
-
-    shrinks_by_half = image.shape[0] >= 2 * shape[0] and image.shape[0] % shape[0] == image.shape[1] % shape[1] == 0
-    kernel = Image.Resampling.BOX if shrinks_by_half else Image.Resampling.BILINEAR
+    shrinks_by_whole_blocks = image.shape[0] >= 2 * shape[0] and not np.remainder(image.shape, shape).any()
+    kernel = Image.Resampling.BOX if shrinks_by_whole_blocks else Image.Resampling.BILINEAR
     return np.asarray(Image.fromarray(np.ascontiguousarray(image, np.float32)).resize(shape[::-1], kernel))
 
 
@@ -100,4 +103,6 @@ def _at_spacing(
 def _like(shape: tuple[int, int], usual: tuple[int, int]) -> tuple[int, int]:
     """Take a scan of unknown resolution to show the usual area if it has the usual proportions at another scale."""
     down, across = shape[0] / usual[0], shape[1] / usual[1]
-    return usual if abs(down / across - 1) < _SAME_PROPORTIONS and max(down, 1 / down) > _OTHER_SCALE else shape
+    has_usual_proportions = abs(down / across - 1) < _SAME_PROPORTIONS
+    has_other_scale = max(down, 1 / down) > _OTHER_SCALE
+    return usual if has_usual_proportions and has_other_scale else shape

@@ -28,7 +28,9 @@ def spot_direction(image: np.ndarray) -> int:
         if min(image.shape) <= 2 * _RADIUS:
             break
         above, below = _prominence(image)
-        peaks, pits = peaks + above * 4**scale, pits + below * 4**scale  # by the area of a pixel
+        pixel_area = 4**scale
+        peaks += above * pixel_area
+        pits += below * pixel_area
         image = image[::2, ::2]
     return int(np.sign(peaks - pits)) if abs(peaks - pits) > needed * (peaks + pits) else 0
 
@@ -42,6 +44,7 @@ def _reduced(image: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:
+    """Weight each pixel and its neighbours 1, 2, 1 along both axes, and drop the border."""
     image = image[:-2] + 2 * image[1:-1] + image[2:]
     return (image[:, :-2] + 2 * image[:, 1:-1] + image[:, 2:]) / 16
 
@@ -49,7 +52,11 @@ def _smoothed(image: np.ndarray) -> np.ndarray:
 def _prominence(image: np.ndarray) -> tuple[float, float]:
     """Return the summed squares of the heights of pixels above their whole ring, and of their depths below it."""
     rows, columns = (size - 2 * _RADIUS for size in image.shape)
-    centre, *ring = (image[_RADIUS + down :, _RADIUS + across :][:rows, :columns] for down, across in ((0, 0), *_RING))
-    around = np.stack(ring)
+
+    def shifted(down: int, across: int) -> np.ndarray:
+        return image[_RADIUS + down :, _RADIUS + across :][:rows, :columns]
+
+    centre = shifted(0, 0)
+    around = np.stack([shifted(down, across) for down, across in _RING])
     above, below = np.fmax(centre - around.max(0), 0), np.fmax(around.min(0) - centre, 0)  # NaN counts as 0
     return float(np.square(above, dtype=float).sum()), float(np.square(below, dtype=float).sum())

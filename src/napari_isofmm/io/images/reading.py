@@ -13,41 +13,51 @@ import numpy as np
 from napari_isofmm.errors import InputError, IsofmmWarning, check_choice
 from napari_isofmm.geometry import Scan
 from napari_isofmm.io import formats
+from napari_isofmm.io.foreign import refuse_camera_raw, refuse_foreign
 from napari_isofmm.io.guards import decoding, reading
-from napari_isofmm.io.images.biorad import open_biorad
+from napari_isofmm.io.images.decoders.fuji import open_fuji
+from napari_isofmm.io.images.decoders.image_lab import open_image_lab
+from napari_isofmm.io.images.decoders.pictures import open_picture
+from napari_isofmm.io.images.decoders.quantity_one import open_quantity_one
+from napari_isofmm.io.images.decoders.tiff import open_tiff
 from napari_isofmm.io.images.density import HALF_A_COUNT, check_density, optical_density
 from napari_isofmm.io.images.density_choice import Evidence, choose_density
-from napari_isofmm.io.images.fuji import open_fuji
-from napari_isofmm.io.images.pictures import open_picture
+from napari_isofmm.io.images.exposure import exposure
 from napari_isofmm.io.images.polarity import AUTO, DARK_SPOTS, POLARITIES, spot_direction
 from napari_isofmm.io.images.raster import Pixels, Raster, check_page
 from napari_isofmm.io.images.stains import Stain, measure_stain
-from napari_isofmm.io.images.tiff import open_tiff
 
+_HEAD_BYTES = 256
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PICTURE_SIGNATURES = {b"\x89PNG": "PNG", b"\xff\xd8\xff": "JPEG", b"BM": "BMP"}
-_BIORAD_SIGNATURE = b"\xaf\xafStable File"
+_QUANTITY_ONE_SIGNATURE = b"\xaf\xafStable File"
+_IMAGE_LAB_SIGNATURE = b"MIME-Version"
 
 _USUAL_WHITES = (1, 2**8 - 1, 2**12 - 1, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
-_CAMERA_CEILINGS = (2**10 - 1, 2**12 - 1, 2**14 - 1, 2**15 - 1)
+_NEARLY_WHITE = 0.9  # of a usual white
 _TWELVE_BITS = 2**12 - 1
 _LIGHT_GROUND = 0.75  # of the stored range
-_NEAR_END = 0.001  # of the stored range: flat-field correction leaves saturated pixels just short of the end
+_NO_DATA = 1e30  # some programs mark missing pixels with values near the largest float, which would overflow any sum
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A decoded image. `sure` is false where the polarity was to be judged but no spots showed."""
+    """A decoded image.
+
+    `sure` is false where the polarity was to be judged but no spots showed. `is_calibrated_density` is true where
+    the file's own calibration turned dark spots into high values.
+    """
 
     image: np.ndarray
     scan: Scan
     sure: bool
     notes: tuple[str, ...]
     stain: Stain | None = None
+    is_calibrated_density: bool = False
 
     def evidence(self, name: str, polarity: str, channel: str | None) -> Evidence:
         """Return what decides on optical density, given the `polarity` and `channel` that the user set."""
-        return Evidence(name, self.scan, self.sure, self.stain, polarity, channel)
+        return Evidence(name, self.scan, self.sure, self.stain, polarity, channel, self.is_calibrated_density)
 
 
 def read_image(
@@ -60,14 +70,18 @@ def read_image(
 ) -> np.ndarray:
     """Read a gel scan as linear intensities, with the signal high.
 
+    The file's content decides its format. A scanner's square-root or logarithmic encoding is undone, and ImageJ's
+    calibration is applied. The polarity is judged by whether local extremes stand above or below a ring around
+    them; dark spots are then subtracted from white, or converted to optical density, ``log10(white / light)``.
+
     Parameters
     ----------
     path
-        A TIFF, PNG, JPEG, BMP, Typhoon ``.gel``, Fuji ``.img`` or Bio-Rad ``.1sc`` file.
+        A TIFF, PNG, JPEG, BMP, Typhoon ``.gel``, Fuji ``.img``, or Bio-Rad ``.scn`` or ``.1sc`` file.
     polarity
         ``"dark-spots"`` inverts the values and ``"bright-spots"`` keeps them. ``"auto"`` judges from the pixels.
     page
-        The page of a multi-page TIFF, counted from 1. By default the first is read, with a warning.
+        The page of a TIFF, or the channel of an ``.scn`` file, counted from 1. By default the first.
     channel
         ``"red"``, ``"green"``, ``"blue"`` or a number counted from 1. By default colours are averaged, or for optical
         density the one that measures the stain best is taken.
@@ -79,6 +93,35 @@ def read_image(
     -------
     numpy.ndarray
         ``(rows, columns)`` floating-point values. NaN marks a missing pixel.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, in another format or encoded in a way that is not understood, or lacks the
+        page or channel.
+
+    Warns
+    -----
+    IsofmmWarning
+        If the file has several pages and none was chosen, or declares a gamma, which is not undone.
+
+    References
+    ----------
+    .. [1] Adobe Developers Association (1992). TIFF, revision 6.0.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np, tifffile
+    >>> import napari_isofmm as iso
+    >>> rows, columns = np.indices((64, 64))
+    >>> spot = 200 * np.exp(-((rows - 32) ** 2 + (columns - 32) ** 2) / 18)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "dark_spot.tif")
+    ...     tifffile.imwrite(path, (255 - spot).astype(np.uint8))
+    ...     gel = iso.read_image(path)
+    >>> gel.shape, float(gel[32, 32]), float(gel[0, 0])
+    ((64, 64), 200.0, 0.0)
     """
     check_choice("polarity", polarity, POLARITIES)
     check_density(density)
@@ -90,6 +133,8 @@ def read_image(
     linear = read_raster(raster, polarity, channel, find_stain=bool(density))
     choice = choose_density(density, [linear.evidence(raster.path.name, polarity, channel)])
     if not choice.conversions:
+        if raster.tone_curve:
+            warnings.warn(f"In '{raster.path.name}', {_tone_curve_note(raster)}.", IsofmmWarning, stacklevel=2)
         return linear.image
     [conversion] = choice.conversions
     return read_raster(raster, conversion.polarity, conversion.channel, as_density=True).image
@@ -99,26 +144,34 @@ def open_raster(path: Path, page: int | None = None) -> Raster:
     """Check a file's header without decoding its pixels. The content decides the format, not the extension."""
     with reading(path):
         with path.open("rb") as file:
-            head = file.read(len(_BIORAD_SIGNATURE))
-        bare_pixels = path.suffix.lower() in (".img", ".inf")
+            head = file.read(_HEAD_BYTES)
         if formats.family(path) == formats.VOLUME:
             raise InputError(f"'{path.name}' is a volume, not a gel scan. Read volumes with load().")
-        if head.startswith(_TIFF_SIGNATURES) and not bare_pixels:
-            return open_tiff(path, page)
-        raster = open_fuji(path) if bare_pixels else _open_single_page(path, head)
-        check_page(path, page, 1)
+        refuse_camera_raw(path)
+        if path.suffix.lower() in (".img", ".inf"):  # bare pixels can begin with any bytes
+            raster = open_fuji(path)
+        elif head.startswith(_TIFF_SIGNATURES):
+            raster = open_tiff(path, page)
+        elif head.startswith(_IMAGE_LAB_SIGNATURE) and b"Image Lab" in head:
+            raster = open_image_lab(path, page)
+        else:
+            raster = _open_single_page(path, head)
+        check_page(path, page, raster.pages)
         return raster
 
 
 def _open_single_page(path: Path, head: bytes) -> Raster:
-    if head == _BIORAD_SIGNATURE:
-        return open_biorad(path)
+    if head.startswith(_QUANTITY_ONE_SIGNATURE):
+        return open_quantity_one(path)
     for signature, format in _PICTURE_SIGNATURES.items():
         if head.startswith(signature):
             return open_picture(path, format)
+    refuse_foreign(path)
+    if formats.family(path) != formats.PICTURE:
+        raise InputError(f"'{path.name}' is named like a {formats.family(path)}, not a gel scan. Read it with load().")
     raise InputError(
-        f"'{path.name}' is damaged, or is not a TIFF, PNG, JPEG, BMP, Typhoon .gel, Fuji .img or Bio-Rad .1sc image. "
-        "Export it from the scanner's program as a 16-bit TIFF."
+        f"'{path.name}' is not a TIFF, PNG, JPEG, BMP, Typhoon .gel, Fuji .img, or Bio-Rad .scn or .1sc image. "
+        "Export it from the scanner's program as a 16-bit TIFF or, if it should be one of these, copy it again."
     )
 
 
@@ -129,16 +182,16 @@ def read_raster(
     with decoding(raster.path):
         pixels = raster.decode(channel)
     image = _linear(raster.path, pixels)
-    inverted, sure = polarity == DARK_SPOTS, True
-    if polarity == AUTO:
-        direction = spot_direction(image)
-        sure = direction != 0
-        inverted = direction < 0 if sure else _has_light_ground(pixels)
+    is_reversed = _is_reversed(pixels)
+    inverted, sure = _polarity(pixels, image, polarity, is_reversed)
+    is_calibrated_density = is_reversed and not inverted
     notes, stain = raster.notes + pixels.notes, None
+    if raster.tone_curve and not as_density:  # a gamma only scales a density
+        notes += (_tone_curve_note(raster),)
     if find_stain and pixels.colours is not None:
         stain = measure_stain(pixels.colours, None if inverted else _white(pixels, image))
-    range_used, saturated = _exposure(pixels, inverted)
-    if as_density:
+    range_used, saturated = exposure(pixels, signal_is_low=inverted != is_reversed)
+    if as_density and not is_calibrated_density:
         if not inverted:
             notes += (_undo_inversion(raster.path, pixels, image),)
         image, too_dark = _density(raster.path, pixels, image)
@@ -159,7 +212,7 @@ def read_raster(
         digest=digest(image),
         density=as_density,
     )
-    return Reading(image, scan, sure, notes, stain)
+    return Reading(image, scan, sure, notes, stain, is_calibrated_density)
 
 
 def digest(values: np.ndarray) -> str:
@@ -167,20 +220,49 @@ def digest(values: np.ndarray) -> str:
     return hashlib.sha1(np.ascontiguousarray(values).data, usedforsecurity=False).hexdigest()
 
 
+def _tone_curve_note(raster: Raster) -> str:
+    """The curve is not undone, because many programs declare one without having changed the values."""
+    return (
+        f"{raster.tone_curve} is declared and was not undone; if the values do follow it, fold changes come out "
+        "wrong (at the usual gamma of 2.2, 2-fold reads as 1.4), so export the scan as a linear 16-bit TIFF"
+    )
+
+
 def _linear(path: Path, pixels: Pixels) -> np.ndarray:
-    stored = pixels.values
-    dtype = np.result_type(stored.dtype, np.float32)
-    with np.errstate(invalid="ignore", over="ignore"):
-        image = (pixels.to_linear(stored.astype(np.float64)) if pixels.to_linear else stored).astype(dtype, order="C")
+    values = pixels.values
+    with np.errstate(all="ignore"):
+        if pixels.to_linear:
+            values = pixels.to_linear(values.astype(np.float64))
+        image = values.astype(np.result_type(pixels.values.dtype, np.float32), order="C")
     if pixels.missing is not None:
         image[pixels.missing] = np.nan
-    if stored.dtype.kind == "f":
-        # Values near the largest float mark "no data" in some programs, and would overflow any sum.
-        unusable = ~(np.abs(image) < 1e30)
-        if unusable.all():
+    if values.dtype.kind == "f":
+        usable = np.abs(image) < _NO_DATA
+        if not usable.any():
             raise InputError(f"'{path.name}' holds no finite value. Export it again.")
-        image[unusable] = np.nan
+        image[~usable] = np.nan
     return image
+
+
+def _is_reversed(pixels: Pixels) -> bool:
+    """Whether the file's calibration makes low stored values high, as one from light to optical density does."""
+    if pixels.to_linear is None:
+        return False
+    levels = np.linspace(float(pixels.values.min()), float(pixels.values.max()))
+    with np.errstate(all="ignore"):
+        steps = np.diff(pixels.to_linear(levels))
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
+
+
+def _polarity(pixels: Pixels, image: np.ndarray, polarity: str, is_reversed: bool) -> tuple[bool, bool]:
+    """Return whether the linear image has dark spots, and whether that is sure."""
+    if polarity != AUTO:
+        # The user sees the stored values, whose dark spots a reversing calibration has already made high.
+        return polarity == DARK_SPOTS and not is_reversed, True
+    direction = spot_direction(image)
+    if direction == 0:
+        return _has_light_ground(pixels) and not is_reversed, False
+    return direction < 0, True
 
 
 def _holds_counts(pixels: Pixels) -> bool:
@@ -212,7 +294,10 @@ def _density(path: Path, pixels: Pixels, light: np.ndarray) -> tuple[np.ndarray,
 
 
 def _has_light_ground(pixels: Pixels) -> bool:
-    return pixels.bounded and bool(np.median(pixels.values[::4, ::4]) > _LIGHT_GROUND * (2**pixels.bit_depth - 1))
+    if not pixels.bounded:
+        return False
+    ground = np.median(pixels.values[::4, ::4])
+    return bool(ground > _LIGHT_GROUND * (2**pixels.bit_depth - 1))
 
 
 def _white(pixels: Pixels, image: np.ndarray) -> float:
@@ -221,17 +306,4 @@ def _white(pixels: Pixels, image: np.ndarray) -> float:
     if _holds_counts(pixels):
         full = 2**pixels.bit_depth - 1
         return min(full, _TWELVE_BITS) if lightest <= _TWELVE_BITS else full  # 12-bit cameras write 16-bit files
-    return next((white for white in _USUAL_WHITES if 0.9 * white <= lightest <= white), lightest)
-
-
-def _exposure(pixels: Pixels, inverted: bool) -> tuple[float | None, float]:
-    """Return the share of the stored range in use, and the share of pixels clipped at the signal end."""
-    stored = pixels.values if pixels.missing is None else pixels.values[~pixels.missing]
-    low, high = float(np.nanmin(stored)), float(np.nanmax(stored))
-    at_end = int(np.count_nonzero(stored == (low if inverted else high)))
-    if not pixels.bounded:  # the range has no end, but clipping leaves a plateau
-        return None, at_end / stored.size if at_end > 4 and low < high else 0.0
-    full = 2**pixels.bit_depth - 1
-    headroom = low if inverted else full - high
-    clipped = headroom <= _NEAR_END * full or (not inverted and high in _CAMERA_CEILINGS and at_end > 1)
-    return (high - low) / full, at_end / stored.size if clipped else 0.0
+    return next((white for white in _USUAL_WHITES if _NEARLY_WHITE * white <= lightest <= white), lightest)

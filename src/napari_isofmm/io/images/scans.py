@@ -32,9 +32,12 @@ _FLIPS: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("vertical", "vertically", "v", "up-down", "ud", "top-bottom"), (0,)),
     "both": (0, 1),
 }
-_TURNS = {f"{90 * turns}{sign}": turns % 4 for turns in range(-3, 5) for sign in ("", "°")} | dict.fromkeys(
-    ("", "no", "none", "-"), 0
-)
+_QUARTER_TURNS = {degrees: degrees // 90 % 4 for degrees in (-270, -180, -90, 0, 90, 180, 270, 360)}
+_TURNS = {
+    **dict.fromkeys(("", "no", "none", "-"), 0),
+    **{f"{degrees}": turns for degrees, turns in _QUARTER_TURNS.items()},
+    **{f"{degrees}°": turns for degrees, turns in _QUARTER_TURNS.items()},
+}
 _POLARITIES = {"": "", "dark": DARK_SPOTS, "bright": BRIGHT_SPOTS} | {name: name for name in POLARITIES}
 _LARGEST_GIVEN_PIXEL = 5.0  # mm; more was surely meant as micrometres
 
@@ -55,9 +58,8 @@ def load_scans(samples: Listing, polarity: str, density: bool | str, progress: P
     trusted = any(entry.cell("pixel_size") for entry in samples.entries)
     study = _assemble(gels, samples.samples(), density, trusted, progress)
     _check_channels_differ(samples.entries, study.scans)
-    return replace(
-        study, notes=(*samples.notes, *study.notes, *same_name_notes([entry.path for entry in samples.entries]))
-    )
+    paths = [entry.path for entry in samples.entries]
+    return replace(study, notes=(*samples.notes, *study.notes, *same_name_notes(paths)))
 
 
 def from_arrays(
@@ -89,9 +91,10 @@ def read_as_scans(study: Study, polarity: str, density: bool | str, progress: Pr
 
 def reading_for_kind(kind: str | None, polarity: str, density: bool | str) -> tuple[str, bool | str]:
     """Return the polarity and density to read with: an "image" is neither inverted nor converted unless asked."""
-    if kind != "image" or (density and density != AUTO):
+    is_density_asked = density and density != AUTO
+    if kind != "image" or is_density_asked:
         return polarity, density
-    return BRIGHT_SPOTS if polarity == AUTO else polarity, False
+    return (BRIGHT_SPOTS if polarity == AUTO else polarity), False
 
 
 def _assemble(
@@ -136,7 +139,8 @@ def _open(entry: Entry, polarity: str) -> _Gel:
     polarity = entry.choice("polarity", _POLARITIES, f"Write {DARK_SPOTS}, {BRIGHT_SPOTS} or {AUTO}.") or polarity
     raster = open_raster(entry.path, entry.page)
     if entry.cell("pixel_size"):
-        raster = replace(raster, pixel_size=(_given_pixel_size(entry),) * 2)
+        size = _given_pixel_size(entry)
+        raster = replace(raster, pixel_size=(size, size))
     return _Gel(raster, orientation, polarity, entry.cell("channel") or None)
 
 

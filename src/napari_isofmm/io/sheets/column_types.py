@@ -12,22 +12,28 @@ from dataclasses import dataclass
 import pandas as pd
 
 from napari_isofmm.errors import InputError, listing
-from napari_isofmm.io.sheets.cells import StoredNumber, cell_name, loose
+from napari_isofmm.io.sheets.cells import StoredNumber, UncalculatedFormula, cell_name, loose
+from napari_isofmm.io.spreadsheet_errors import is_error, is_not_available
 
 _NO_VALUE = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "nd", "n.d.", "-", "–", "—", ".", "?"}
-_EXCEL_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|#+)")
+_REMARK_HEADER = re.compile(r"(.*[\W_])?(notes?|comments?|remarks?)")
 _LABEL_HEADER = re.compile(
     r"(animal|subject|patient|donor|mouse|rat|plant|sample|gel|batch|replicate|cage|well)[\W_]*(id|no|nr|number)?\.?"
     r"|(.*[\W_])?(id|name|label|code|notes?|comments?|remarks?)"
 )
-_GENOTYPE = re.compile(r"(([a-z])/?\2 ?)+")
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(([0-9]+|[1-9][0-9]{{0,2}}([{group}\s'’][0-9]{{3}})+)([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?"
-    )
-    for mark, group in (".,", ",.")
-}
-_EXACT_DIGITS = 15
+_GENOTYPE = re.compile(r"(([a-z])/?\2 ?)+")  # pairs of one letter, such as Aa or A/a bb
+_EXACT_DIGITS = 15  # a float holds no more
+_RARE_WORDS = 10  # at most one word in this many cells is taken for a slip
+_MOST_REPEATS_OF_A_SLIP = 2
+
+
+def _number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}([{thousands_mark}\s'’][0-9]{{3}})+"
+    digits = rf"({whole})([{decimal_mark}][0-9]*)?|[{decimal_mark}][0-9]+"
+    return re.compile(rf"[+-]?({digits})([eE][+-]?[0-9]+)?")
+
+
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 @dataclass(frozen=True)
@@ -53,16 +59,33 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
+def check_cells(column: Column, *, may_hold_numbers: bool = False) -> None:
+    """Refuse a cell whose value a spreadsheet failed to give. Among numbers, #N/A is a missing value."""
+    is_remark = _REMARK_HEADER.fullmatch(column.name.casefold())
+    for index, cell in enumerate(column.cells):
+        if isinstance(cell, UncalculatedFormula) and not is_remark:
+            raise uncalculated(column.place(index))
+        if is_error(cell) and not is_remark and not (may_hold_numbers and is_not_available(cell)):
+            raise InputError(f"{column.place(index)}: '{cell}' is a spreadsheet error. Type the value in its place.")
+
+
+def uncalculated(place: str) -> InputError:
+    """Build the error for a formula without a result."""
+    return InputError(
+        f"{place}: the result of this formula is not in the file. Open the workbook in Excel or LibreOffice, "
+        "recalculate it and save it, or type the value in its place."
+    )
+
+
 def typed(column: Column, delimiter: str, sheet_marks: set[str], notes: list[str]) -> pd.Series:
     """Return a column as numbers if it holds numbers, and as text otherwise."""
-    for index, cell in enumerate(column.cells):
-        if _EXCEL_ERROR.fullmatch(cell):
-            raise InputError(f"{column.place(index)}: '{cell}' is a spreadsheet error. Type the value in its place.")
+    check_cells(column, may_hold_numbers=True)
     if not _holds_numbers(column, notes):
+        check_cells(column)
         return as_text(merge_spellings(column.name, column.cells, notes))
     mark = _decimal_mark(column, delimiter, sheet_marks, notes)
     readings = [_readings(cell) for cell in column.cells]
-    values = [each.get(mark, next(iter(each.values()), math.nan)) for each in readings]
+    values = [_value(each, mark) for each in readings]
     if blanks := sorted({cell for cell, each in zip(column.cells, readings, strict=True) if cell and not each}):
         notes.append(f"In the number column '{column.name}', {listing(blanks)} was read as a missing value.")
     whole = all(value.is_integer() and abs(value) < 10**_EXACT_DIGITS for value in values)
@@ -79,7 +102,8 @@ def merge_spellings(name: str, cells: Sequence[str], notes: list[str]) -> list[s
     cells = [" ".join(cell.split()) for cell in cells]
     spellings = defaultdict(list)
     for spelling, _ in Counter(cells).most_common():
-        spellings[loose(unicodedata.normalize("NFKC", spelling)).rstrip(".") or spelling].append(spelling)
+        key = loose(unicodedata.normalize("NFKC", spelling)).rstrip(".")
+        spellings[key or spelling].append(spelling)
     chosen = {}
     for key, variants in spellings.items():
         if len(variants) > 1 and _GENOTYPE.fullmatch(key):
@@ -103,20 +127,33 @@ def _readings(cell: str) -> dict[str, float]:
     return {mark: value for mark, value in values.items() if math.isfinite(value)}
 
 
+def _value(readings: dict[str, float], mark: str) -> float:
+    """Return the reading under the column's decimal mark, or else the cell's only one."""
+    if mark in readings:
+        return readings[mark]
+    return next(iter(readings.values()), math.nan)
+
+
+def _means_missing(cell: str) -> bool:
+    return cell.casefold() in _NO_VALUE or is_not_available(cell)
+
+
 def _holds_numbers(column: Column, notes: list[str]) -> bool:
     """Decide the column's type, and refuse numbers with a slip among them."""
-    filled = {index: cell for index, cell in enumerate(column.cells) if cell and cell.casefold() not in _NO_VALUE}
+    filled = {index: cell for index, cell in enumerate(column.cells) if cell and not _means_missing(cell)}
     words = [index for index, cell in filled.items() if not _readings(cell)]
     numbers = len(filled) - len(words)
-    has_words = bool(words) or ("group" in column.name.casefold() and len(filled) < sum(map(bool, column.cells)))
+    has_group_called_na = "group" in column.name.casefold() and any(map(_means_missing, column.cells))
+    has_words = bool(words) or has_group_called_na
     if not numbers or _are_identifiers(column, set(filled.values()), has_words, notes):
         return False
     if not words:
         return True
     first = f"{column.place(words[0])}: '{filled[words[0]]}' is not a number"
-    rare = len(words) <= max(1, len(filled) // 10)
+    rare = len(words) <= max(1, len(filled) // _RARE_WORDS)
     counts = Counter(filled[index] for index in words)
-    mistyped = all(count <= 2 and re.search("[0-9]", word) for word, count in counts.items())  # a level would recur
+    # A slip such as 1O has a digit in it, and unlike a level it hardly recurs.
+    mistyped = all(count <= _MOST_REPEATS_OF_A_SLIP and re.search("[0-9]", word) for word, count in counts.items())
     if numbers > len(words) and (rare or mistyped):
         raise InputError(
             f"{first}, though most of the column is. Correct it, or leave it empty if the value is unknown. "

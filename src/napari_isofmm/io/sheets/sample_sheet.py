@@ -17,21 +17,32 @@ from napari_isofmm.io import formats
 from napari_isofmm.io.sheets.cells import (
     PREVIEW_ROWS,
     Grid,
+    UncalculatedFormula,
     cell_name,
     column_letters,
     file_column,
     loose,
-    read_grid,
     trim,
 )
-from napari_isofmm.io.sheets.column_types import Column, as_text, decimal_marks, merge_spellings, typed
-from napari_isofmm.io.sheets.finding_files import find_images
+from napari_isofmm.io.sheets.column_types import (
+    Column,
+    as_text,
+    check_cells,
+    decimal_marks,
+    merge_spellings,
+    typed,
+    uncalculated,
+)
+from napari_isofmm.io.sheets.finding_files import data_files, find_images
+from napari_isofmm.io.sheets.table_files import read_grid
+from napari_isofmm.io.spreadsheet_errors import is_error
 
-SHEET_SUFFIXES = (*formats.TEXT_SUFFIXES, ".xlsx", ".xlsm")
+SHEET_SUFFIXES = (*formats.TABLE_SUFFIXES, ".xlsx", ".xlsm")
 TEMPLATE_COLUMNS = ("file", "group", "animal")
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[mµμnk]?(g|m|l|mol)(/\w+)?|[-%]|s|min|h|days?|weeks?|years?|°C", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_LETTER_OF_A_WORD = re.compile(r"[^\W\deE]")  # e may be part of a number
 _VERBATIM = ("file", "array")
 _INSTRUCTIONS = ("flip", "rotate", "polarity", "page", "channel", "exclude")
 _LOWER_CASE = (*_VERBATIM, *_INSTRUCTIONS, "pixel_size", "row", "gel", "dye")
@@ -84,6 +95,7 @@ def tidy_table(table: pd.DataFrame) -> pd.DataFrame:
         if name in _VERBATIM:
             tidy[name] = as_text(cells)
         elif pd.api.types.infer_dtype(values) == "string":
+            check_cells(Column("the table of samples", name, None, range(1, len(cells) + 1), cells))
             tidy[name] = as_text(merge_spellings(name, cells, notes))
     tidy.attrs = {"notes": notes}
     return tidy
@@ -116,9 +128,8 @@ def looks_like_sample_sheet(path: str | os.PathLike[str]) -> bool:
         names = [row[column] for row in rows[top + 1 :] if len(row) > column and row[column]]
         if any(formats.data_suffix(name) not in ("", *formats.TEXT_SUFFIXES) for name in names):
             return True
-        beside = {
-            loose(name) for file in find_images(path.parent) for name in (file.name, formats.bare_name(file.name))
-        }
+        files = data_files(path.parent)
+        beside = {loose(file.name) for file in files} | {loose(formats.bare_name(file.name)) for file in files}
         return any(loose(name) in beside for name in names)
     except (OSError, ValueError):
         return False
@@ -134,7 +145,8 @@ def write_template(folder: str | os.PathLike[str]) -> Path:
     files = find_images(folder, required=True)
     # Excel would run a name that starts like a formula.
     names = [f"./{file.name}" if file.name[0] in "=+-@" else file.name for file in files]
-    rows = [list(TEMPLATE_COLUMNS), *([name] + [""] * (len(TEMPLATE_COLUMNS) - 1) for name in names)]
+    blanks = [""] * (len(TEMPLATE_COLUMNS) - 1)
+    rows = [list(TEMPLATE_COLUMNS), *([name, *blanks] for name in names)]
     for number in itertools.count(1):
         path = folder / ("samples.csv" if number == 1 else f"samples-{number}.csv")
         try:
@@ -165,8 +177,11 @@ def _header_row(rows: list[list[str]]) -> int:
     named = [index for index in range(len(filled)) if file_column(rows[index]) is not None]
     if named:
         return max(named, key=filled.__getitem__)
-    usual = Counter(count for count in filled if count).most_common(1)
-    return next((index for index, count in enumerate(filled) if count and count >= min(usual[0][0], 2)), 0)
+    if not any(filled):
+        return 0
+    [(usual_width, _)] = Counter(count for count in filled if count).most_common(1)
+    least_width = min(usual_width, 2)  # a title fills one cell
+    return next(index for index, count in enumerate(filled) if count >= least_width)
 
 
 def _columns(sheet: str, grid: Grid, notes: list[str]) -> list[Column]:
@@ -176,6 +191,9 @@ def _columns(sheet: str, grid: Grid, notes: list[str]) -> list[Column]:
     _drop_units_and_totals(sheet, body, file_column(header), notes)
     if not body:
         raise InputError(f"'{sheet}' lists no samples. Give it a header row, then one row per sample.")
+    for position, cell in enumerate(header):
+        if isinstance(cell, UncalculatedFormula):
+            raise uncalculated(cell_name(sheet, top + 1, position))
     names = _tidy_headers(header)
     _check_header(sheet, top + 1, names)
     width = max(len(header), *(_width(row) for row in body.values()))
@@ -197,13 +215,16 @@ def _drop_units_and_totals(sheet: str, body: dict[int, list[str]], files: int | 
         notes.append(f"Row {number} of '{sheet}' holds {what}, not a sample, and was left out.")
         del body[number]
 
-    for number, row in list(body.items())[:1]:
-        if files is not None and not any(row[files : files + 1]) and all(_UNIT.fullmatch(cell) for cell in row if cell):
+    if body and files is not None:
+        number, row = next(iter(body.items()))
+        names_a_file = files < len(row) and row[files]
+        if not names_a_file and all(_UNIT.fullmatch(cell) for cell in row if cell):
             drop(number, "units")
     for number, row in reversed(list(body.items())):
         if not _TOTAL.fullmatch(next(filter(None, row))) or any(map(formats.data_suffix, row)):
             break
-        if sum(bool(re.search(r"[^\W\deE]", cell)) for cell in row) == 1:  # a sample would have labels too
+        words = [cell for cell in row if _LETTER_OF_A_WORD.search(cell)]
+        if len(words) == 1:  # a sample would have labels too
             drop(number, "totals")
 
 
@@ -215,7 +236,10 @@ def _is_sample(row: list[str], header: list[str]) -> bool:
     """Leave out empty rows, comments and repeats of the header."""
     if not any(row) or row[: _width(row)] == header[: _width(header)]:
         return False
-    return not (row[0].startswith("#") and _width(row) == 1 and not formats.data_suffix(row[0]))
+    if _width(row) > 1 or not row[0].startswith("#"):
+        return True
+    is_ruled_line = not row[0].strip("#")
+    return bool(formats.data_suffix(row[0])) or (is_error(row[0]) and not is_ruled_line)
 
 
 def _tidy_headers(header: Sequence[str]) -> list[str]:
@@ -254,6 +278,8 @@ def _skip_unnamed(column: Column, position: int, overflows: bool, notes: list[st
 
 
 def _values(column: Column, delimiter: str, marks: set[str], notes: list[str]) -> pd.Series:
+    if column.name in (*_VERBATIM, *_INSTRUCTIONS):
+        check_cells(column)
     if column.name in _VERBATIM:
         return as_text(column.cells)
     if column.name in _INSTRUCTIONS and not all(cell.isascii() and cell.isdigit() for cell in column.cells if cell):

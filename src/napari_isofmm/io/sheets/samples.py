@@ -14,8 +14,9 @@ import pandas as pd
 
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.io import formats
+from napari_isofmm.io.foreign import refuse_foreign_name
 from napari_isofmm.io.sheets.cells import loose
-from napari_isofmm.io.sheets.finding_files import FileFinder, find_images, visible_files
+from napari_isofmm.io.sheets.finding_files import FileFinder, copies_note, data_files, find_images, visible_files
 from napari_isofmm.io.sheets.sample_sheet import (
     SHEET_SUFFIXES,
     looks_like_sample_sheet,
@@ -27,9 +28,10 @@ from napari_isofmm.io.sheets.sample_sheet import (
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Meaning = TypeVar("Meaning")
 
-_YES_NO = dict.fromkeys(("yes", "y", "x", "true", "1", "exclude", "excluded"), True) | dict.fromkeys(
-    ("no", "n", "false", "0", "-", "include", ""), False
-)
+_YES_NO = {
+    **dict.fromkeys(("yes", "y", "x", "true", "1", "exclude", "excluded"), True),
+    **dict.fromkeys(("no", "n", "false", "0", "-", "include", ""), False),
+}
 _PART_LABEL = re.compile(r" \((page|channel|row) [^()]*\)$")
 _MOST_MISSING_LISTED = 5
 
@@ -93,7 +95,8 @@ def list_samples(source: Source, folder: str | os.PathLike[str] | None = None) -
     home = (home if folder is None else Path(folder).expanduser()).absolute()
     notes = list(table.attrs["notes"])
     kept = _not_excluded(table, notes)
-    paths = _named_files(table, kept, home) if "file" in table else _implied_files(table, kept, home, notes)
+    find_files = _named_files if "file" in table else _implied_files
+    paths = find_files(table, kept, home, notes)
     entries = [Entry(table, index, path) for index, path in zip(kept, paths, strict=True)]
     family = _one_family(entries)
     if family != formats.ARRAY:
@@ -110,7 +113,7 @@ def _cell(table: pd.DataFrame, index: int, column: str) -> str:
 
 def _choice(table: pd.DataFrame, index: int, column: str, meanings: Mapping[str, Meaning], advice: str) -> Meaning:
     text = _cell(table, index, column)
-    key = re.sub(r"(?<=\w)[ _](?=\w)", "-", loose(text))
+    key = re.sub(r"(?<=\w)[ _](?=\w)", "-", loose(text))  # "dark spots" means "dark-spots"
     if key not in meanings:
         raise InputError(f"{place(table, index, column)}: '{text}' is not understood as '{column}'. {advice}")
     return meanings[key]
@@ -136,8 +139,12 @@ def _table(source: Source) -> tuple[pd.DataFrame, Path]:
 
 
 def _folder_table(folder: Path) -> pd.DataFrame:
-    table = pd.DataFrame({"file": [file.name for file in find_images(folder, required=True)]})
-    table.attrs["notes"] = [f"'{folder.absolute().name}' has no sample sheet, so the samples have no groups yet."]
+    files = find_images(folder, required=True)
+    table = pd.DataFrame({"file": [file.name for file in files]})
+    notes = [f"The files were taken from the folder '{folder.absolute().name}', in the order of their names."]
+    if copies := sorted(set(data_files(folder)) - set(files)):
+        notes.append(copies_note(copies))
+    table.attrs["notes"] = notes
     return table
 
 
@@ -190,7 +197,7 @@ def _naming_cell(table: pd.DataFrame, index: int) -> Iterator[None]:
         raise InputError(f"{place(table, index, 'file')}: {error}") from error
 
 
-def _named_files(table: pd.DataFrame, kept: list[int], folder: Path) -> list[Path]:
+def _named_files(table: pd.DataFrame, kept: list[int], folder: Path, notes: list[str]) -> list[Path]:
     finder = FileFinder(folder)
     paths, missing = [], {}
     for index in kept:
@@ -211,6 +218,8 @@ def _named_files(table: pd.DataFrame, kept: list[int], folder: Path) -> list[Pat
             f"{place(table, index, 'file')}: the file '{name}' was not found in '{folder}'.{finder.suggestion(name)}"
             f"{more} Correct the name, or keep the sheet in the folder of the files."
         )
+    if finder.left_out:
+        notes.append(copies_note(list(dict.fromkeys(finder.left_out))))
     return paths
 
 
@@ -221,7 +230,7 @@ def _implied_files(table: pd.DataFrame, kept: list[int], folder: Path, notes: li
     arrays = [file for file in files if formats.family(file) == formats.ARRAY]
     if len(arrays) == 1:
         return arrays * len(kept)
-    files = files and find_images(folder)
+    files = find_images(folder) if files else []
     if len(files) == len(table) and formats.family(files[0]) == formats.VOLUME:
         table.insert(0, "file", [file.name for file in files])
         notes.append(
@@ -240,6 +249,8 @@ def _one_family(entries: list[Entry]) -> str:
     family = formats.family(entries[0].path)
     for entry in entries:
         if (other := formats.family(entry.path)) != family:
+            refuse_foreign_name(entries[0].path)
+            refuse_foreign_name(entry.path)
             raise entry.error(
                 "file",
                 f"'{entry.path.name}' is a {other}, but '{entries[0].path.name}' is a {family}. "

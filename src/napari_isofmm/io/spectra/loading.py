@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,11 @@ import numpy as np
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.geometry import Scan
-from napari_isofmm.io import formats
 from napari_isofmm.io.images.raster import check_page
 from napari_isofmm.io.images.reading import digest
 from napari_isofmm.io.sheets.samples import Entry, Listing
-from napari_isofmm.io.spectra.mass_scans import MassScan, read_scans
+from napari_isofmm.io.spectra.mass_scan import MassScan
+from napari_isofmm.io.spectra.scan_files import check_one_polarity, format_name, holds_scans, read_scans
 from napari_isofmm.io.spectra.text_files import FEWEST_POINTS, read_text_spectrum
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
@@ -27,9 +28,10 @@ def load_spectra(samples: Listing, progress: Progress | None) -> Study:
     names = list(table["file"])
     raw = list(map_blocks(_read, samples.entries, "Reading the spectra", progress))
     spectra = [_tidy(entry.path, scan) for entry, scan in zip(samples.entries, raw, strict=True)]
+    check_one_polarity(samples.entries, [spectrum.polarity for spectrum in spectra])
     notes = list(samples.notes)
-    if negative := [name for name, scan in zip(names, raw, strict=True) if scan.mz.min() <= 0]:
-        notes.append(f"Points at or below m/z 0 were dropped from {listing(negative)}.")
+    if cut := [name for name, scan in zip(names, raw, strict=True) if scan.mz.min() <= 0]:
+        notes.append(f"Points at or below m/z 0 were dropped from {listing(cut)}.")
     grid = spectra[0].mz
     if not all(np.array_equal(spectrum.mz, grid) for spectrum in spectra):
         _refuse_peak_lists(names, spectra)
@@ -47,17 +49,12 @@ def load_spectra(samples: Listing, progress: Progress | None) -> Study:
     return Study(stack, table, kind="spectrum", coordinates={"m/z": grid}, scans=tuple(scans), notes=tuple(notes))
 
 
-def format_name(path: Path) -> str:
-    """Name the format of a spectrum file."""
-    return {".mzml": "mzML", ".mzxml": "mzXML"}.get(path.suffix.lower(), "text")
-
-
 def _read(entry: Entry) -> MassScan:
     path, page = entry.path, entry.page
-    if path.suffix.lower() not in formats.XML_SUFFIXES:
+    if not holds_scans(path):
         check_page(path, page, 1)
         return MassScan(*read_text_spectrum(path))
-    scans = list(itertools.islice(read_scans(path), page or 2))
+    scans = list(itertools.islice(read_scans(path), page or 2))  # a second scan shows that there are several
     if not scans:
         raise InputError(f"'{path.name}' holds no MS1 spectrum. Export it again with the survey scans.")
     if page is None and len(scans) > 1:
@@ -74,12 +71,13 @@ def _tidy(path: Path, scan: MassScan) -> MassScan:
         raise InputError(f"'{path.name}' has only {len(mz)} points above m/z 0. Export the whole spectrum.")
     steps = np.diff(scan.mz[positive])
     if (steps > 0).any() and (steps < 0).any():
-        turn = scan.mz[positive][np.argmax(steps * np.sign(np.median(steps)) < 0)]
+        usual_direction = np.sign(np.median(steps))
+        turn = scan.mz[positive][np.argmax(steps * usual_direction < 0)]
         raise InputError(
             f"In '{path.name}', m/z turns back after {turn:.8g}. Keep one spectrum per file, sorted by m/z."
         )
     intensity = np.bincount(position, scan.intensity[positive]) / np.bincount(position)
-    return MassScan(mz, intensity, centroided=scan.centroided)
+    return replace(scan, mz=mz, intensity=intensity)
 
 
 def _refuse_peak_lists(names: list[str], spectra: list[MassScan]) -> None:
@@ -93,10 +91,12 @@ def _common_grid(names: list[str], spectra: list[MassScan]) -> np.ndarray:
 
     An instrument's own spacing follows its peak widths, which an even grid would not.
     """
-    starts, stops = zip(*((spectrum.mz[0], spectrum.mz[-1]) for spectrum in spectra), strict=True)
+    starts = [spectrum.mz[0] for spectrum in spectra]
+    stops = [spectrum.mz[-1] for spectrum in spectra]
     low, high = max(starts), min(stops)
     grids = [spectrum.mz[(spectrum.mz >= low) & (spectrum.mz <= high)] for spectrum in spectra]
-    grid = sorted(grids, key=lambda points: (len(points), points.sum()))[len(grids) // 2]
+    grids.sort(key=lambda points: (len(points), points.sum()))  # the sum breaks ties, whatever the order of the sheet
+    grid = grids[len(grids) // 2]
     if len(grid) < FEWEST_POINTS:
         raise InputError(
             f"The spectra share no m/z range: '{names[starts.index(low)]}' starts at {low:.6g} and "

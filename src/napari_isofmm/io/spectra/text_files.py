@@ -10,14 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from napari_isofmm.errors import InputError
+from napari_isofmm.io.foreign import refuse_foreign_content
 from napari_isofmm.io.guards import check_text_size, reading
+from napari_isofmm.io.spreadsheet_errors import is_error
 from napari_isofmm.io.text import decode
 
-_DELIMITERS = (";", "\t", ",", None)
 FEWEST_POINTS = 8
+
+_DELIMITERS = (";", "\t", ",", None)  # None splits at any spaces
+_LEAST_ORDER = 0.9  # the excess of steps in one direction, as a share of all steps
 _HEADER_LINES = 200
 _PREVIEW_BYTES = 16_384
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet error
 _MZ_HEADER = re.compile(r"m\W?z|mass", re.IGNORECASE)
 _INTENSITY_HEADER = re.compile(r"intens|abundance|counts?\b|signal", re.IGNORECASE)
 
@@ -42,6 +45,7 @@ class _Layout:
 def read_text_spectrum(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the m/z and intensity columns of a file, in its own order."""
     with reading(path):
+        refuse_foreign_content(path)
         check_text_size(path, path.stat().st_size)
         lines = decode(path, path.read_bytes())[0].splitlines()
     layout = _layout(lines)
@@ -70,9 +74,13 @@ def looks_like_spectrum(path: Path) -> bool:
     except (OSError, ValueError):
         return False
     layout = _layout(lines)
-    mz = [point[0] for line in lines[layout.start :] if (point := layout.point(line))] if layout else []
-    numbers_rows = mz in (list(range(len(mz))), list(range(1, len(mz) + 1)))  # as a table of covariates may
-    return not numbers_rows and len(mz) >= FEWEST_POINTS and bool(abs(np.sign(np.diff(mz)).mean()) > 0.9)
+    if layout is None:
+        return False
+    mz = [point[0] for line in lines[layout.start :] if (point := layout.point(line))]
+    is_row_numbers = mz in (list(range(len(mz))), list(range(1, len(mz) + 1)))  # as in a table of covariates
+    if is_row_numbers or len(mz) < FEWEST_POINTS:
+        return False
+    return bool(abs(np.sign(np.diff(mz)).mean()) > _LEAST_ORDER)
 
 
 def _fields(line: str, delimiter: str | None) -> list[str]:
@@ -87,7 +95,11 @@ def _number(field: str) -> float:
 
 
 def _is_blank(line: str) -> bool:
-    return not line.strip(' \t,;"') or bool(_COMMENT.match(line))
+    """Whether a line is empty or a comment. A spreadsheet's error also starts with #, but stands for a lost point."""
+    if line.startswith("#"):
+        first_field = re.split(r"[\s,;]", line, maxsplit=1)[0]
+        return not is_error(first_field) or not first_field.strip("#")
+    return not line.strip(' \t,;"')
 
 
 def _layout(lines: list[str]) -> _Layout | None:
@@ -105,10 +117,8 @@ def _layout(lines: list[str]) -> _Layout | None:
 
 def _named_layout(index: int, header: str, delimiter: str | None) -> _Layout | None:
     names = _fields(header, delimiter)
-    mz, intensity = (
-        [position for position, name in enumerate(names) if pattern.search(name)]
-        for pattern in (_MZ_HEADER, _INTENSITY_HEADER)
-    )
+    mz = [position for position, name in enumerate(names) if _MZ_HEADER.search(name)]
+    intensity = [position for position, name in enumerate(names) if _INTENSITY_HEADER.search(name)]
     if len(mz) == len(intensity) == 1 and mz != intensity and (delimiter or len(names) == 2):
         return _Layout(index + 1, delimiter, len(names), (mz[0], intensity[0]))
     return None

@@ -1,0 +1,1 @@
+"""One file for each image format, and for the metadata that formats share."""
