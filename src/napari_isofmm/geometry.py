@@ -30,7 +30,7 @@ class Scan:
     inverted
         Whether the file held dark spots on a light ground.
     lossy
-        Whether the file's compression discards detail.
+        Whether the file's compression can discard detail.
     range_used, saturated
         The share of the stored range in use, and the share of pixels at its signal end.
     digest
@@ -83,6 +83,7 @@ class Alignment:
 
     def displacement(self, gel: int, points: np.ndarray) -> np.ndarray:
         """Return the displacement of `gel` at ``(k, 2)`` points of the reference frame."""
-        steps = (np.array(self.nodes.shape[2:]) - 1) / np.maximum(np.array(self.shape) - 1, 1)
-        at = (np.asarray(points, float) * steps).T
+        last_node, last_pixel = np.array(self.nodes.shape[2:]) - 1, np.array(self.shape) - 1
+        nodes_per_pixel = last_node / np.maximum(last_pixel, 1)
+        at = (np.asarray(points, float) * nodes_per_pixel).T
         return np.stack([ndimage.map_coordinates(axis, at, order=1, mode="nearest") for axis in self.nodes[gel]], 1)

@@ -76,6 +76,10 @@ def peaks(
 ) -> Peaks:
     """Find the peaks of the mean spectrum, and test contrasts at each.
 
+    A peak is a local maximum of the posterior mean spectrum that stands `signal_to_noise` standard errors above its
+    base. At each, a contrast's two-sided probability is twice the smaller of P(effect > 0) and P(effect < 0). A
+    peak's q-value is the mean of these probabilities over itself and all the more convincing peaks [1]_.
+
     Parameters
     ----------
     model
@@ -88,6 +92,41 @@ def peaks(
         If given, a significant effect must also be at least this large.
     fdr
         The Bayesian false discovery rate, held within each contrast.
+    progress
+        Receives reports, and can cancel.
+
+    Returns
+    -------
+    Peaks
+        Its `table` has a row for each peak and contrast.
+
+    Raises
+    ------
+    InputError
+        If the model is of images, or a limit or a contrast is invalid.
+
+    Warns
+    -----
+    IsofmmWarning
+        If the model was fitted by MCMC, whose probabilities do not hold the false discovery rate here.
+
+    References
+    ----------
+    .. [1] Morris, J. S., Brown, P. J., Coombes, K. R. and Baggerly, K. A. (2005). Bayesian analysis of mass
+       spectrometry data using wavelet-based functional mixed models. Talk at ENAR, Austin.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> import napari_isofmm as iso
+    >>> points = np.arange(128)
+    >>> steady, rising = (np.exp(-((points - centre) ** 2) / 18) for centre in (40, 90))
+    >>> spectra = 4 * steady + 2 * rising + np.random.default_rng(0).normal(0, 0.1, (12, 128))
+    >>> spectra[6:] += 2 * rising
+    >>> study = iso.Study(spectra, pd.DataFrame({"group": ["control"] * 6 + ["treated"] * 6}))
+    >>> table = iso.peaks(iso.fit(study, "group"), "treated - control").table
+    >>> table["position"].tolist(), table["significant"].tolist()
+    ([40, 90], [False, True])
     """
     if len(model.study.shape) != 1:
         raise InputError("Peaks are found in spectra or other curves, but these data are images. Use pinnacle.")
@@ -111,8 +150,10 @@ def peaks(
     table = pd.concat(rows, ignore_index=True)
     if fold_change is None and not is_log2(model.study):
         table = table.drop(columns="fold_change")
-    notes = () if model.diagnostics is None else (_SAMPLED,)
-    if notes:
+    notes: tuple[str, ...] = ()
+    was_sampled = model.diagnostics is not None
+    if was_sampled:
+        notes = (_SAMPLED,)
         warnings.warn(_SAMPLED, IsofmmWarning, stacklevel=2)
     elif not len(at):
         notes = ("No peak of the mean stands clear of the variation between samples. Try a lower signal-to-noise.",)
@@ -121,7 +162,7 @@ def peaks(
 
 def _detect(mean: np.ndarray, sd: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the local maxima that stand clear of the noise, and their signal-to-noise ratios."""
-    from scipy import signal
+    from scipy import signal  # slow to import
 
     known = np.flatnonzero(np.isfinite(mean))
     window = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD * len(known)))
@@ -131,7 +172,8 @@ def _detect(mean: np.ndarray, sd: np.ndarray, least: float) -> tuple[np.ndarray,
     floor = ndimage.percentile_filter(mean[known], _FLOOR_PERCENTILE, window, mode="reflect")
     heights = np.minimum(found["prominences"], (mean[known] - floor)[at]).clip(0)
     ratios = np.divide(heights, noise, out=np.full(len(at), np.inf), where=noise > 0)
-    return known[at[ratios >= least]], ratios[ratios >= least]
+    is_clear = ratios >= least
+    return known[at[is_clear]], ratios[is_clear]
 
 
 def _test(found: pd.DataFrame, contrast: Contrast, curves: np.ndarray, size: float, fdr: float) -> pd.DataFrame:

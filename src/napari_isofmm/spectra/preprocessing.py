@@ -21,6 +21,7 @@ BASELINE_WINDOW = 0.02
 
 _OFFSET = 0.25  # of the mean intensity: keeps the noise between peaks from filling the log scale
 _SMOOTHING = 0.05  # of the baseline's window
+_SNIP_PASSES = 100  # at most
 
 
 def preprocess_spectra(
@@ -34,6 +35,10 @@ def preprocess_spectra(
     progress: Progress | None = None,
 ) -> Study:
     """Prepare spectra for `fit`.
+
+    Each spectrum is cut to `mz_range`, and its baseline is estimated from a smoothed copy and subtracted. SNIP [1]_
+    does that by lowering each point to the mean of the two points at a distance on either side, for distances that
+    shrink to one point. The spectrum is then divided by its mean intensity and put on the chosen scale.
 
     Parameters
     ----------
@@ -51,11 +56,35 @@ def preprocess_spectra(
         take `delta` in place of `fold_change`.
     mz_range
         The lowest and highest m/z to keep, for leaving out the matrix noise at low mass.
+    progress
+        Receives reports, and can cancel.
 
     Returns
     -------
     Study
         Its `preprocessing` records these settings and the offset.
+
+    Raises
+    ------
+    InputError
+        If the study is not of raw spectra, a setting is invalid, or a spectrum has no signal above its baseline.
+
+    References
+    ----------
+    .. [1] Ryan, C. G. et al. (1988). SNIP, a statistics-sensitive background treatment for the quantitative analysis
+       of PIXE spectra in geoscience applications. Nuclear Instruments and Methods B, 34, 396-402.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> import napari_isofmm as iso
+    >>> mz = np.arange(1000.0, 2000.0)
+    >>> peak = np.exp(-((mz - 1500) ** 2) / 8)
+    >>> spectra = np.array([20 + 100 * peak, 50 + 300 * peak])
+    >>> raw = iso.Study(spectra, pd.DataFrame({"patient": [1, 2]}), coordinates={"m/z": mz})
+    >>> prepared = iso.preprocess_spectra(raw, window=0.05, normalisation="none", scale="linear")
+    >>> prepared.images[:, 500].round().tolist()
+    [100.0, 300.0]
     """
     if not isinstance(study, Study):
         raise InputError("Preparing spectra needs a study. Make one with load(sheet) or Study(spectra, samples).")
@@ -75,7 +104,8 @@ def preprocess_spectra(
 
     def correct(index: int) -> float:
         spectra[index] = signal = _without_baseline(np.asarray(study.images[index][kept], float), baseline, reach)
-        counted = signal[np.isfinite(signal) & (True if mask is None else mask)]
+        inside = signal if mask is None else signal[mask]
+        counted = inside[np.isfinite(inside)]
         if not counted.sum() > 0:
             raise InputError(f"The spectrum '{study.names[index]}' holds no signal above its baseline. Leave it out.")
         return counted.mean()
@@ -86,9 +116,11 @@ def preprocess_spectra(
 
     def rescale(index: int) -> None:
         signal = spectra[index] / divisors[index]
-        if scale == "log2":
+        if scale == "log2":  # the formula above, in a form that keeps its precision for negative values
             signal = np.log2(offset) + np.arcsinh(signal / (2 * offset)) / np.log(2)
-        spectra[index] = np.cbrt(signal) if scale == "cube root" else signal
+        elif scale == "cube root":
+            signal = np.cbrt(signal)
+        spectra[index] = signal
 
     run_blocks(rescale, range(len(study)), "Normalising spectra", progress)
     settings = dict(scale=scale, baseline=baseline, window=window, normalisation=normalisation, offset=offset)
@@ -105,7 +137,8 @@ def preprocess_spectra(
 
 def axis_of(study: Study) -> tuple[str, np.ndarray]:
     """Return the name and the values of a curve's axis: its coordinates, or else its positions."""
-    for name, values in study.coordinates.items():
+    if study.coordinates:
+        name, values = next(iter(study.coordinates.items()))
         return name, np.asarray(values, float)
     return "position", np.arange(study.shape[0], dtype=float)
 
@@ -127,15 +160,24 @@ def _kept_points(study: Study, mz_range: tuple[float, float] | None) -> slice:
     return slice(int(inside[0]), int(inside[-1]) + 1)
 
 
-def _without_baseline(spectrum: np.ndarray, method: str, reach: int) -> np.ndarray:
+def _without_baseline(spectrum: np.ndarray, baseline: str, reach: int) -> np.ndarray:
+    """Subtract the baseline, whose window extends `reach` points to either side."""
     known = np.flatnonzero(np.isfinite(spectrum))
-    if method == "none" or not len(known):
+    if baseline == "none" or not len(known):
         return spectrum
     filled = np.interp(np.arange(len(spectrum)), known, spectrum[known])
     # Unsmoothed, the baseline would follow the deepest troughs of the noise.
     floor = ndimage.uniform_filter1d(filled, 2 * round(_SMOOTHING * reach) + 1, mode="nearest")
-    if method == "minimum":
+    if baseline == "minimum":
         return spectrum - ndimage.grey_opening(floor, 2 * reach + 1, mode="nearest")
-    for step in np.unique(np.linspace(1, min(reach, (len(floor) - 1) // 2), 100).astype(int))[::-1]:
-        floor[step:-step] = np.minimum(floor[step:-step], (floor[: -2 * step] + floor[2 * step :]) / 2)
-    return spectrum - floor
+    return spectrum - _snip(floor, reach)
+
+
+def _snip(curve: np.ndarray, reach: int) -> np.ndarray:
+    """Clip the peaks off a curve, in place."""
+    widest = min(reach, (len(curve) - 1) // 2)
+    distances = np.unique(np.linspace(1, widest, _SNIP_PASSES).astype(int))
+    for distance in distances[::-1]:
+        left, middle, right = curve[: -2 * distance], curve[distance:-distance], curve[2 * distance :]
+        middle[:] = np.minimum(middle, (left + right) / 2)
+    return curve
