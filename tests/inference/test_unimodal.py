@@ -39,7 +39,7 @@ def test_moderation_recovers_the_planted_prior_and_its_trend():
     assert np.quantile(np.abs(variance / ((8 * scale + 6 * observed) / 14) - 1), 0.95) < 0.08
 
 
-@pytest.mark.parametrize("df", [2.0, 7.3, 60.0])
+@pytest.mark.parametrize("df", [1.0, 2.0, 7.3, 60.0])
 @pytest.mark.parametrize("estimate", [-1.9, 0.1, 0.8])
 def test_masses_match_numerical_integration(estimate, df):
     prior = UnimodalPrior(0.7, np.array([2.0, 0.9, 0.3]), np.array([0.05, 0.1, 0.15]))
@@ -51,4 +51,4 @@ def test_masses_match_numerical_integration(estimate, df):
 
     assert prior.mass(*data, 0.585, 0.585)[0] == pytest.approx(mass(-9, -0.585) + mass(0.585, 9), rel=3e-3)
     assert prior.mass(*data, np.inf, 0.0)[0] == pytest.approx(mass(0, 9), rel=3e-3, abs=1e-9)
-    assert prior.null_mass(*data)[0] == pytest.approx(0.7 * stats.t.pdf(0, df, estimate, 0.3), rel=3e-3)
+    assert prior.null_mass(*data)[0] == pytest.approx(0.7 * stats.t.pdf(0, df, estimate, 0.3), rel=1e-10)

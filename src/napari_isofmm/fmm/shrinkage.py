@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_isofmm.fmm.mixture import mixture_weights
 
-_SIGNAL_RATIOS = np.concatenate([[0], 0.5 * 3.0 ** np.arange(14)])
+_SIGNAL_RATIOS = np.concatenate([[0], 0.5 * 3.0 ** np.arange(14)])  # U
 _NODES = np.linspace(-6, 16, 221)  # of log w
 _PRIOR_COUNTS = np.full(len(_SIGNAL_RATIOS), 0.01)
 _FILLED_WEIGHT = 0.02
@@ -33,33 +33,46 @@ def shrinkage(
     effects, df
         The length of b, and the degrees of freedom of V.
     """
-    position = (np.log(np.clip(wald / effects, *np.exp(_NODES[[0, -1]]))) - _NODES[0]) / (_NODES[1] - _NODES[0])
+    # 1. Place each coefficient's log w between two nodes, in its group's row of a table.
+    log_w = np.log(np.clip(wald / effects, np.exp(_NODES[0]), np.exp(_NODES[-1])))
+    position = (log_w - _NODES[0]) / (_NODES[1] - _NODES[0])
     below = np.minimum(position.astype(np.intp), len(_NODES) - 2)
     above_share = np.clip(position - below, 0, 1)
     group_names = np.unique(groups)
     cell = np.searchsorted(group_names, groups) * len(_NODES) + below
 
-    # Coefficients that never vary say nothing about how much of the others is noise, and filled-in ones say little.
-    informative = ((wald > 0) & np.isfinite(wald)) * np.where(genuine, 1, _FILLED_WEIGHT)
+    # 2. Count them. Those that never vary say nothing about the others' noise, and filled-in ones say little.
+    weight = np.where(genuine, 1, _FILLED_WEIGHT)
+    weight[(wald <= 0) | ~np.isfinite(wald)] = 0
     size = len(group_names) * len(_NODES)
-    counts = np.bincount(cell, informative * (1 - above_share), size)
-    counts += np.bincount(cell + 1, informative * above_share, size)
+    counts = np.bincount(cell, weight * (1 - above_share), size) + np.bincount(cell + 1, weight * above_share, size)
 
-    scaled = np.exp(_NODES)[:, None] / (1 + _SIGNAL_RATIOS)
-    log_likelihood = -0.5 * (effects * np.log1p(_SIGNAL_RATIOS) + (effects + df) * np.log1p(effects * scaled / df))
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    shares = _SIGNAL_RATIOS / (1 + _SIGNAL_RATIOS)
+    # 3. Fit each group's prior to its counts, which gives the factor and the variance at each node.
+    likelihood = _likelihood(effects, df)
     factor, variance = np.ones((2, len(group_names), len(_NODES)))
     for row, group_counts in enumerate(counts.reshape(factor.shape)):
-        if group_names[row] and group_counts.any():
-            posterior = likelihood * mixture_weights(likelihood, group_counts, _PRIOR_COUNTS)
-            posterior /= posterior.sum(axis=1, keepdims=True)
-            mean = posterior @ shares
-            doubt = np.exp(_NODES) * np.sum(posterior * (shares - mean[:, None]) ** 2, axis=1)
-            factor[row] = mean * (2 - mean)
-            variance[row] = factor[row] ** 2 + doubt
+        if group_names[row] != 0 and group_counts.any():
+            factor[row], variance[row] = _factor_and_variance(likelihood, group_counts)
 
+    # 4. Interpolate between the nodes.
     def look_up(table: np.ndarray) -> np.ndarray:
         return table.ravel()[cell] + above_share * np.diff(table.ravel())[cell]
 
     return look_up(factor), look_up(variance)
+
+
+def _likelihood(effects: int, df: float) -> np.ndarray:
+    """Return the ``(nodes, signal ratios)`` density of w, each row up to a constant."""
+    f_value = np.exp(_NODES)[:, None] / (1 + _SIGNAL_RATIOS)
+    log_likelihood = -0.5 * (effects * np.log1p(_SIGNAL_RATIOS) + (effects + df) * np.log1p(effects * f_value / df))
+    return np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
+
+
+def _factor_and_variance(likelihood: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    posterior = likelihood * mixture_weights(likelihood, counts, _PRIOR_COUNTS)
+    posterior /= posterior.sum(axis=1, keepdims=True)
+    signal_shares = _SIGNAL_RATIOS / (1 + _SIGNAL_RATIOS)
+    f = posterior @ signal_shares
+    variance_of_f = np.sum(posterior * (signal_shares - f[:, None]) ** 2, axis=1)
+    factor = f * (2 - f)
+    return factor, factor**2 + np.exp(_NODES) * variance_of_f

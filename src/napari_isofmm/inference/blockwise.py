@@ -1,4 +1,4 @@
-"""Passes over a stack that may be larger than memory: by image, or by blocks of pixels of all images."""
+"""Work through a stack that may be larger than memory: by image, or by blocks of pixels of all images."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ _BLOCK_VALUES = 4_000_000
 def row_runs(stack: Stack) -> list[slice]:
     """Cut the images' first axis into runs whose pixels, for all images, make one block."""
     columns = min(max(_BLOCK_VALUES // len(stack), _FEWEST_COLUMNS), _MOST_COLUMNS)
-    return spans(stack.shape[1], max(1, columns // math.prod(stack.shape[2:])))
+    row_length = math.prod(stack.shape[2:])
+    return spans(stack.shape[1], max(1, columns // row_length))
 
 
 def read_run(stack: Stack, run: slice) -> np.ndarray:
@@ -32,6 +33,11 @@ def read_run(stack: Stack, run: slice) -> np.ndarray:
 def gather(stack: Stack, pixels: np.ndarray) -> np.ndarray:
     """Return ``(images, len(pixels))`` values at flat positions."""
     return np.stack([stack[index].ravel()[pixels] for index in range(len(stack))])
+
+
+def odd_stride(length: int, most: int) -> slice:
+    """Return a slice of at most `most` of `length` pixels. An odd step does not fall in line with wavelets' grids."""
+    return slice(None, None, 1 + 2 * (length // most))
 
 
 def map_images(

@@ -44,7 +44,9 @@ def complete_images(study: Study, design: Design, progress: Progress | None = No
         block, chosen = np.array(filled[:, run]), coverage.incomplete[run].copy()
         block[:, chosen] = fit.filled
         filled[:, run] = block
-        coverage.mask[run][chosen] = coverage.incomplete[run][chosen] = fit.df_share > 0
+        estimable = fit.df_share > 0
+        coverage.mask[run][chosen] = estimable
+        coverage.incomplete[run][chosen] = estimable
     if not coverage.mask.any():
         remedy = " Cleaning may have left them out: preparation='basic' keeps them." if study.is_cleaned else ""
         raise InputError(
@@ -83,7 +85,8 @@ def fit_incomplete(
 
     def block(run: slice) -> np.ndarray:
         chosen = incomplete[run].ravel()
-        return np.where(np.isnan(read_run(original, run)[:, chosen]), np.nan, read_run(values, run)[:, chosen])
+        is_gap = np.isnan(read_run(original, run)[:, chosen])
+        return np.where(is_gap, np.nan, read_run(values, run)[:, chosen])
 
     solver = GapSolver(design, exact=affords_plain_reml(design, int(incomplete.sum())))
     label = "Fitting pixels that some images lack"
@@ -92,6 +95,7 @@ def fit_incomplete(
 
 
 def _survey(study: Study, progress: Progress | None) -> Coverage:
+    """Count the gaps at each pixel, find the constant pixels, and refuse infinite values."""
     inside = np.ones(study.shape, bool) if study.mask is None else study.mask
 
     def look(run: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -104,9 +108,10 @@ def _survey(study: Study, progress: Progress | None) -> Coverage:
                 "logarithms, or set those pixels to NaN to leave them out."
             )
         gaps = np.isnan(block)
-        return gaps.sum(axis=0) if gaps.any() else np.zeros(lowest.shape, int), lowest == highest
+        counts = gaps.sum(axis=0) if gaps.any() else np.zeros(lowest.shape, int)  # the sum is slow beside the test
+        return counts, lowest == highest
 
     parts = list(map_blocks(look, row_runs(study.images), "Checking the images", progress))
     gaps, constant = (np.concatenate(each) for each in zip(*parts, strict=True))
     mask = inside & (gaps <= (1 - _LEAST_SHARE_SEEN) * len(study))
-    return Coverage(mask, mask & (gaps > 0), mask & constant)
+    return Coverage(mask, incomplete=mask & (gaps > 0), constant=mask & constant)

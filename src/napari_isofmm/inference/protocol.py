@@ -1,4 +1,4 @@
-"""What a fitting method hands to `Model`, so that both methods give the same kind of result."""
+"""What a fitting method hands to `Model`, so that all of them give the same kind of result."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Posterior(Protocol):
 
     @property
     def coefficient_variances(self) -> np.ndarray:
-        """The variance components, ``(components, coefficients)``; 0 where compression dropped one."""
+        """The variance components, ``(variances, coefficients)``; 0 where compression dropped one."""
 
     def summarise(self, weights: np.ndarray, progress: Progress | None = None) -> Summary:
         """Summarise the contrast ``weights @ effects``."""

@@ -1,6 +1,6 @@
 """Images of how subjects and gels vary, from the variances of the coefficients.
 
-With W the inverse transform and θ one component's variances, the covariance between pixels is W diag(θ) W'.
+With W the inverse transform and θ the values of one variance component, the covariance between pixels is W diag(θ) W'.
 """
 
 from __future__ import annotations
@@ -18,23 +18,29 @@ from napari_isofmm.stacks import Stack, new_stack
 from napari_isofmm.transforms.protocol import Transform
 
 _PROBES = 256
+_NEGLIGIBLE = 1e-12
+_ROUNDING = 1e-5  # a user's transform may work in float32
 _LARGEST_EXACT = 4096  # coefficients
 
 
 def pixel_variances(transform: Transform, variances: np.ndarray) -> list[np.ndarray]:
     """Return the diagonal of each covariance: exactly for short curves, else to about 9 % by random signs."""
     total = variances.shape[1]
+    is_exact = total <= _LARGEST_EXACT
 
     def squared_probe(job: tuple[np.ndarray, int]) -> np.ndarray:
-        spread, seed = job
-        signs = np.random.default_rng(seed).integers(0, 2, total, np.int8) * 2 - 1
-        probe = np.arange(total) == seed if total <= _LARGEST_EXACT else signs / np.sqrt(_PROBES)
-        return transform.inverse(spread * probe) ** 2
+        sd, index = job
+        if is_exact:
+            probe = np.eye(1, total, index)[0]
+        else:
+            signs = 2 * np.random.default_rng(index).integers(0, 2, total, np.int8) - 1
+            probe = signs / np.sqrt(_PROBES)
+        return transform.inverse(sd * probe) ** 2
 
-    seeds = range(total if total <= _LARGEST_EXACT else _PROBES)
+    probes = range(total if is_exact else _PROBES)
     return [
-        np.asarray(sum(map_blocks(squared_probe, [(spread, seed) for seed in seeds], "Variance images")))
-        for spread in np.sqrt(variances)
+        np.asarray(sum(map_blocks(squared_probe, [(sd, index) for index in probes], "Variance images")))
+        for sd in np.sqrt(variances)
     ]
 
 
@@ -57,7 +63,8 @@ def random_effects(
     def predict(run: slice) -> np.ndarray:
         parts = zip(random, solver.predictions(coefficients[:, run], variances[:, run]), strict=False)
         unmixed = [part if each.mixing is None else each.mixing @ part for each, part in parts]
-        return np.vstack(unmixed) * variances[:, run].any(axis=0)
+        is_modelled = variances[:, run].any(axis=0)
+        return np.where(is_modelled, np.vstack(unmixed), 0)
 
     predicted, runs = new_stack(len(names), coefficients.shape[1:], coefficients.dtype), row_runs(coefficients)
     for block, run in zip(map_blocks(predict, runs, "Predicting random effects", progress), runs, strict=True):
@@ -71,7 +78,7 @@ def predictive_noise(
 ) -> np.ndarray:
     """Draw how far a new subject's image lies from the estimated mean ``weights @ effects``."""
     # Stratified variances count as much as the group's own images belong to their strata.
-    resemblance = np.maximum(weights @ np.linalg.pinv(design.x), 0) + 1e-12
+    resemblance = np.maximum(weights @ np.linalg.pinv(design.x), 0) + _NEGLIGIBLE
     loads = [np.average(np.sum(each.loading**2, axis=1), weights=resemblance) for each in design.components]
     uncertainty = make_solver(design, variances.shape[1]).contrast_variance(weights, variances)[0]
     spread = np.sqrt(np.array(loads) @ variances + uncertainty)
@@ -82,9 +89,9 @@ def _row_of_inverse(transform: Transform, total: int, pixel: tuple[int, ...]) ->
     """Return how much each coefficient adds to one pixel."""
     impulse = np.zeros_like(transform.inverse(np.zeros(total)))
     impulse[pixel] = 1
-    row = transform.forward(impulse)
+    row = transform.forward(impulse)  # right if the transform is orthogonal, which a random probe tests
     probe = np.random.default_rng(0).normal(size=total)
-    if abs(row @ probe - transform.inverse(probe)[pixel]) < 1e-5:  # an orthogonal transform's transpose
+    if abs(row @ probe - transform.inverse(probe)[pixel]) < _ROUNDING:
         return row
     return _row_by_halving(transform, total, pixel)
 
@@ -100,6 +107,7 @@ def _row_by_halving(transform: Transform, total: int, pixel: tuple[int, ...]) ->
         response = transform.inverse(probe)[pixel]
         if stop - start == 1:
             row[start] = response / weights[start]
-        elif abs(response) > 1e-12:
-            runs += [(start, (start + stop) // 2), ((start + stop) // 2, stop)]
+        elif abs(response) > _NEGLIGIBLE:
+            middle = (start + stop) // 2
+            runs += [(start, middle), (middle, stop)]
     return row

@@ -69,4 +69,5 @@ def _octaves(frequencies: list[np.ndarray]) -> np.ndarray:
     """Group 0 has under four cycles along the longest axis; each later group reaches twice as high."""
     longest = max(map(len, frequencies))
     cycles = longest * np.sqrt(sum(np.square(axis) for axis in np.ix_(*frequencies)))
-    return np.log2(np.maximum(cycles / 2, 1) + 1e-9).astype(np.int32).ravel()
+    octave = np.log2(np.maximum(cycles / 2, 1) + 1e-9)  # rounding must not put a whole octave in the one below
+    return octave.astype(np.int32).ravel()

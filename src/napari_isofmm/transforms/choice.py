@@ -37,8 +37,10 @@ def make_transform(spec: TransformSpec, images: Stack, progress: Progress | None
         check_choice("transform", spec, TRANSFORMS)
         if spec == "pca":
             return principal_components(images, progress)
-        if spec in ("cosine", "fourier"):
-            return Cosine(shape) if spec == "cosine" else Fourier(shape)
+        if spec == "cosine":
+            return Cosine(shape)
+        if spec == "fourier":
+            return Fourier(shape)
         if spec == "identity":
             return Identity(shape)
         spec = Wavelet() if spec == "wavelet" else Wavelet(layout=spec)

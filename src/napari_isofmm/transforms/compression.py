@@ -16,6 +16,7 @@ from napari_isofmm.transforms.protocol import Transform
 _CURVE_POINTS = 200
 _BINS = 2**16
 _BITS_OF_ONE = 0x3F800000  # as a float32
+_DROPPED_BITS = 12  # of the 23 in its fraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +60,27 @@ def select_coefficients(
     coarse = len(is_detail) - int(is_detail.sum())
     _check_request(energy, count, coarse)
     needed_from = np.ones(len(is_detail), np.float32)  # the share from which some image needs the coefficient
-    for shares in map_blocks(
-        lambda index: _shares_before(coefficients[index] * is_detail), range(len(coefficients)), "Compressing", progress
-    ):
+
+    def shares_of(index: int) -> np.ndarray:
+        return _shares_before(np.where(is_detail, coefficients[index], 0))
+
+    for shares in map_blocks(shares_of, range(len(coefficients)), "Compressing", progress):
         np.minimum(needed_from, shares, out=needed_from)
+
     reached = np.append(np.sort(needed_from[is_detail]), 1).astype(float)  # by the first 0, 1, 2... details
-    chosen = len(reached) - 1
+    details = len(reached) - 1
     if count is not None:
-        chosen = min(count - coarse, chosen)
+        details = min(count - coarse, details)
     elif energy is not None and energy < 1:
-        chosen = int(np.searchsorted(reached, energy))
-    keep = ~is_detail | (needed_from < reached[chosen])
-    keep[np.flatnonzero(~keep & (needed_from == reached[chosen]))[: coarse + chosen - keep.sum()]] = True
-    points = np.union1d(np.geomspace(1, len(reached), _CURVE_POINTS).round().astype(int) - 1, chosen)
-    return Compression(np.flatnonzero(keep), float(reached[chosen]), points + coarse, reached[points])
+        details = int(np.searchsorted(reached, energy))
+    keep = ~is_detail | (needed_from < reached[details])
+    tied = np.flatnonzero(~keep & (needed_from == reached[details]))
+    still_wanted = coarse + details - keep.sum()
+    keep[tied[:still_wanted]] = True
+
+    plotted = np.geomspace(1, len(reached), _CURVE_POINTS).round().astype(int) - 1
+    plotted = np.union1d(plotted, details)
+    return Compression(np.flatnonzero(keep), float(reached[details]), plotted + coarse, reached[plotted])
 
 
 def compressed_image(image: np.ndarray, transform: Transform, kept: np.ndarray) -> np.ndarray:
@@ -115,6 +123,7 @@ def _bin_by_size(values: np.ndarray, bins: np.ndarray, energies: np.ndarray) -> 
     """Bin values of size up to 1, largest first, by their exponent and 11 leading bits."""
     for index in range(len(values)):
         size = np.float32(abs(values[index]))
-        place = min(max(int(_BITS_OF_ONE - size.view(np.int32)) >> 12, 0), len(energies) - 1)
+        below_one = int(_BITS_OF_ONE - size.view(np.int32))  # positive floats sort as their bits do
+        place = min(max(below_one >> _DROPPED_BITS, 0), len(energies) - 1)
         bins[index] = place
         energies[place] += np.float64(size) * size

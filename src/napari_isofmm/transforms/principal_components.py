@@ -29,7 +29,8 @@ class PrincipalComponents:
 
     @functools.cached_property
     def groups(self) -> np.ndarray:
-        return np.log2(np.arange(len(self.basis)) + 1.5).astype(np.int32)
+        number = np.arange(1, len(self.basis) + 1)
+        return np.floor(np.log2(number)).astype(np.int32)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         image = floating(image, self.basis.shape[1:])
@@ -49,13 +50,13 @@ class PrincipalComponents:
 def principal_components(images: Stack, progress: Progress | None = None) -> PrincipalComponents:
     """Find the basis from runs of rows, so that `images` may be on disk.
 
-    A QR factor is built up instead of the Gram matrix, whose rounding would lose the small components.
+    A QR factor is built up instead of the Gram matrix, whose rounding would lose the small principal components.
     """
     count = len(images)
     triangle = np.zeros((count + 1, count + 1))
     for _, values in _mean_and_deviations(images, progress):
         triangle[:] = np.linalg.qr(np.vstack([triangle, values.T]), mode="r")
-    weights = _basis_weights(triangle, float(np.spacing(np.ones((), images.dtype))))
+    weights = _basis_weights(triangle, float(np.finfo(images.dtype).eps))
     basis = new_stack(len(weights), images.shape[1:], images.dtype)
     for rows, values in _mean_and_deviations(images, progress):
         basis[:, rows] = (weights @ values).reshape(len(weights), -1, *images.shape[2:])
@@ -65,13 +66,17 @@ def principal_components(images: Stack, progress: Progress | None = None) -> Pri
 def _basis_weights(triangle: np.ndarray, precision: float) -> np.ndarray:
     """Express each basis image as a combination of the mean and the deviations from it."""
     negligible = 4 * precision * np.linalg.norm(triangle) * math.sqrt(len(triangle))
-    mean = np.eye(1, len(triangle)) / (abs(triangle[0, 0]) or 1)
-    has_mean = abs(triangle[0, 0]) > negligible  # centred data have no mean direction
-    _, sizes, directions = np.linalg.svd(triangle[int(has_mean) :], full_matrices=False)
+    mean_length = abs(triangle[0, 0])
+    has_mean = mean_length > negligible  # centred data have no mean direction
+    mean = np.eye(1, len(triangle)) / (mean_length or 1)
+
+    # The triangle's first row is each image's part along the mean, and the other rows are what that leaves.
+    _, sizes, directions = np.linalg.svd(triangle[1:] if has_mean else triangle, full_matrices=False)
     weights = directions[sizes > negligible] / sizes[sizes > negligible, None]
-    if has_mean:
-        weights[:, 0] -= weights @ triangle[0] / triangle[0, 0]
-    return np.vstack([mean, weights]) if has_mean or not len(weights) else weights
+    if not has_mean:
+        return weights if len(weights) else mean  # blank images still need one coefficient
+    weights[:, 0] -= weights @ triangle[0] / triangle[0, 0]
+    return np.vstack([mean, weights])
 
 
 def _mean_and_deviations(images: Stack, progress: Progress | None) -> Iterator[tuple[slice, np.ndarray]]:
@@ -86,4 +91,5 @@ def _mean_and_deviations(images: Stack, progress: Progress | None) -> Iterator[t
 
 
 def _row_runs(images: Stack) -> list[slice]:
-    return spans(images.shape[1], max(1, _VALUES_PER_RUN * images.shape[1] // images.size))
+    values_per_row = images.size // images.shape[1]
+    return spans(images.shape[1], max(1, _VALUES_PER_RUN // values_per_row))

@@ -27,6 +27,9 @@ _MOST_LEVELS_OF_CURVES = 12  # the same 4,096-fold reduction as six levels give 
 class Wavelet:
     """A choice of wavelet transform, for ``fit(..., transform=Wavelet(...))``.
 
+    Mallat's pyramid filters an image into a smooth band and bands of details, each half as long, and repeats that on
+    the smooth band. Each band is a group of coefficients with a prior of its own. The last smooth band is not shrunk.
+
     Parameters
     ----------
     name
@@ -39,6 +42,26 @@ class Wavelet:
         coefficients at the edges.
     layout
         ``"square"`` halves all axes together; ``"rectangular"`` transforms each axis in full in turn.
+
+    Raises
+    ------
+    InputError
+        If the name, boundary or layout is unknown, the wavelet has no exact inverse, or `levels` is not a whole
+        number from 1.
+
+    See Also
+    --------
+    Transform : What a transform of your own must provide.
+
+    References
+    ----------
+    Mallat (1989). A theory for multiresolution signal decomposition: the wavelet representation.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> iso.Wavelet("sym4", levels=3, boundary="symmetric")
+    Wavelet(name='sym4', levels=3, boundary='symmetric', layout='square')
     """
 
     name: str = "db4"
@@ -66,8 +89,14 @@ class _Level(NamedTuple):
 
     @property
     def details(self) -> list[str]:
-        """The detail bands, as PyWavelets names them."""
-        return ["".join(letters) for letters in itertools.product("ad", repeat=len(self.axes))][1:]
+        """The detail bands, as PyWavelets names them: a letter for each axis, "a" if it is smooth and else "d"."""
+        names = ["".join(letters) for letters in itertools.product("ad", repeat=len(self.axes))]
+        return [name for name in names if name != self.smooth]
+
+    @property
+    def smooth(self) -> str:
+        """The name of the smooth band."""
+        return "a" * len(self.axes)
 
     @property
     def size(self) -> int:
@@ -106,15 +135,19 @@ class SquareWavelets:
     def inverse(self, coefficients: np.ndarray) -> np.ndarray:
         coefficients = floating(coefficients, self.groups.shape)
         image = np.empty(self.shape, coefficients.dtype)
-        self._fill([np.ones(level.band[0], bool) for level in reversed(self._halvings)], coefficients, image)
+        all_rows = [np.ones(level.band[0], bool) for level in reversed(self._halvings)]
+        self._fill(all_rows, coefficients, image)
         return image
 
     def sparse_inverse(self, kept: np.ndarray) -> Callable[[np.ndarray, np.ndarray], None]:
         """Return a quicker `inverse`, into a given image, for coefficients that are 0 except at `kept`."""
         is_kept = np.zeros(len(self.groups), bool)
         is_kept[kept] = True
-        used = [np.asarray(bands.any(axis=(0, *range(2, bands.ndim)))) for bands in self._details(is_kept)]
-        return functools.partial(self._fill, used)
+        used_rows = []
+        for bands in self._details(is_kept):
+            by_row = bands.reshape(*bands.shape[:2], -1)
+            used_rows.append(np.asarray(by_row.any(axis=(0, 2))))
+        return functools.partial(self._fill, used_rows)
 
     def _details(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each level's detail bands, from coarse to fine."""
@@ -124,6 +157,7 @@ class SquareWavelets:
             start += level.size
 
     def _fill(self, used: list[np.ndarray], coefficients: np.ndarray, image: np.ndarray) -> None:
+        """Invert into `image`. For each level, `used` marks the rows that hold any details."""
         smooth = coefficients[: math.prod(self._coarsest)].reshape(self._coarsest).copy()
         for level, details, rows in zip(reversed(self._halvings), self._details(coefficients), used, strict=True):
             finer = image if level is self._halvings[0] else np.empty(level.shape, image.dtype)
@@ -156,15 +190,15 @@ class SquareWavelets:
         bands = pywt.dwtn(image, self.wavelet.name, self.wavelet.boundary, level.axes)
         for index, name in enumerate(level.details):
             details[index] = bands[name]
-        return bands["a" * len(level.axes)]
+        return bands[level.smooth]
 
     def _merge(self, smooth: np.ndarray, level: _Level, details: np.ndarray, used: np.ndarray, out: np.ndarray) -> None:
         if self._filters is not None and len(level.axes) == 2:
             wavelet_kernels.merge(smooth, details, used, self._filters[2:], out)
             return
-        bands = {"a" * len(level.axes): smooth, **dict(zip(level.details, details, strict=True))}
+        bands = {level.smooth: smooth, **dict(zip(level.details, details, strict=True))}
         image = pywt.idwtn(bands, self.wavelet.name, self.wavelet.boundary, level.axes)
-        out[...] = image[tuple(map(slice, level.shape))]
+        out[...] = image[tuple(slice(size) for size in level.shape)]  # an odd axis comes back one longer
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +237,8 @@ class RectangularWavelets:
             values, *details = np.split(values, np.cumsum(self._bands[axis])[:-1], axis)
             for level, detail in zip(reversed(levels), details, strict=True):
                 values = pywt.idwt(values, detail, self.wavelet.name, self.wavelet.boundary, axis)
-                values = values[(slice(None),) * axis + (slice(level.shape[0]),)]
+                length = level.shape[0]  # an odd axis comes back one longer
+                values = np.split(values, [length], axis)[0]
         return values.copy()
 
     @functools.cached_property

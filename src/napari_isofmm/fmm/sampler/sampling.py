@@ -69,8 +69,8 @@ def start_chains(targets: Targets, block: slice, seed: int) -> Chains:
 
 def burn_in(likelihood: Likelihood, chains: Chains, iterations: int, stop: Progress | None = None) -> Chains:
     """Return the chains after the burn-in, which also tunes their proposals. These stay fixed afterwards."""
-    for number, run in enumerate(spans(iterations, _TUNING_RUN), 1):
-        length = run.stop - run.start
+    for number, start in enumerate(range(0, iterations, _TUNING_RUN), 1):
+        length = min(_TUNING_RUN, iterations - start)
         chains, _, acceptance = advance(likelihood, chains, 1, length, stop)
         gain = 2 * length / _TUNING_RUN / number**0.5  # each adjustment is gentler than the last
         np.minimum(chains.steps * np.exp(gain * (acceptance - _WANTED_ACCEPTANCE)), _LONGEST_STEP, out=chains.steps)

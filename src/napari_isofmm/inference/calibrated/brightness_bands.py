@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from napari_isofmm.blocks import spans
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.inference.blockwise import gather
+from napari_isofmm.inference.blockwise import gather, odd_stride
 from napari_isofmm.stacks import Stack
 
 _CUTS = (0.6, 0.8, 0.9)
 _LEAST_PIXELS_FOR_BANDS = 5000
-_SAMPLE = 1000
+_PIXELS_TO_RANK = 100_000
+_PIXELS_TO_CORRELATE = 1000  # in each band
 _MOST_IMAGES = 600  # the work grows with the cube of their number
-_NEIGHBOURS = 6
+_IMAGES_IN_A_RUN = 6  # so that most subjects in a panel keep their repeats
+_LIKE_VARIANCES = 1.5  # error contrasts whose variances are within this ratio count as alike
+_GOLDEN_RATIO_HASH = np.uint32(2_654_435_769)  # 2³² over the golden ratio: its multiples are evenly spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +48,22 @@ def make_bands(intensity: np.ndarray, varying: np.ndarray, images: Stack, design
     if not len(pixels):
         return BrightnessBands(rank, (), (1.0,))
     values = intensity.ravel()[pixels]
-    ordered = np.sort(values[:: 1 + 2 * (len(values) // 100_000)])
+    ordered = np.sort(values[odd_stride(len(values), _PIXELS_TO_RANK)])
     shares = np.linspace(0, 1, 101)
-    rank[pixels] = np.interp(values, ordered[(shares * (len(ordered) - 1)).astype(int)], shares)
+    percentiles = ordered[(shares * (len(ordered) - 1)).astype(int)]
+    rank[pixels] = np.interp(values, percentiles, shares)
+
     cuts = _CUTS if len(pixels) >= _LEAST_PIXELS_FOR_BANDS else ()
     band = band_of(rank[pixels], cuts)
-    members = [pixels[band == each] for each in range(len(cuts) + 1)]
-    samples = [each[sampling_keys(each) * len(each) < _SAMPLE] for each in members]
-    blocks = np.split(gather(images, np.concatenate(samples)), np.cumsum([len(each) for each in samples])[:-1], axis=1)
-    sizes = [
-        1 + (len(each) - 1) * _mean_square_correlation(block, design)
-        for each, block in zip(members, blocks, strict=True)
-    ]
-    return BrightnessBands(rank, cuts, tuple(float(max(size, 1)) for size in sizes))
+    members = [pixels[band == index] for index in range(len(cuts) + 1)]
+    samples = [each[sampling_keys(each) * len(each) < _PIXELS_TO_CORRELATE] for each in members]
+    sampled = gather(images, np.concatenate(samples))  # in one pass, since the images may be on disk
+    blocks = np.split(sampled, np.cumsum([len(each) for each in samples])[:-1], axis=1)
+    pixels_per_feature = []
+    for each, block in zip(members, blocks, strict=True):
+        others_like_one = (len(each) - 1) * _mean_square_correlation(block, design)
+        pixels_per_feature.append(float(max(1 + others_like_one, 1)))
+    return BrightnessBands(rank, cuts, tuple(pixels_per_feature))
 
 
 def single_band(bands: BrightnessBands) -> BrightnessBands:
@@ -73,38 +81,45 @@ def band_of(rank: np.ndarray, cuts: tuple[float, ...]) -> np.ndarray:
 
 def sampling_keys(pixels: np.ndarray) -> np.ndarray:
     """Give each flat position a fixed number from 0 to 1, evenly spread, for sampling without a seed."""
-    return (pixels.astype(np.uint32) * np.uint32(2_654_435_769)) / 2.0**32
+    return (pixels.astype(np.uint32) * _GOLDEN_RATIO_HASH) / 2.0**32
 
 
 def _panel(values: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """Choose images to stand for a large study: by their content, not their order, and with their repeats."""
     if len(values) <= _MOST_IMAGES:
         return np.arange(len(values))
-    means, subjects = values.mean(axis=1, dtype=float), np.unique(subjects, return_inverse=True)[1]
-    order = np.lexsort((means, (np.bincount(subjects, means) / np.bincount(subjects))[subjects]))
-    return order[np.arange(len(order)) // _NEIGHBOURS % -(-len(order) // _MOST_IMAGES) == 0]
+    image_means = values.mean(axis=1, dtype=float)
+    subject_of = np.unique(subjects, return_inverse=True)[1]
+    subject_means = np.bincount(subject_of, image_means) / np.bincount(subject_of)
+    order = np.lexsort((image_means, subject_means[subject_of]))
+    runs = spans(len(order), _IMAGES_IN_A_RUN)
+    every = math.ceil(len(order) / _MOST_IMAGES)
+    return np.concatenate([order[run] for run in runs[::every]])
 
 
 def _mean_square_correlation(values: np.ndarray, design: Design) -> float:
     """Estimate the mean squared correlation between different columns, net of what chance gives."""
-    count = values.shape[1]
-    if count < 2:
+    pixels = values.shape[1]
+    if pixels < 2:
         return 0.0
     panel = _panel(values, design.subjects)
     values, loadings = values[panel], [each.loading[panel] for each in design.components]
     covariance = sum(loading @ loading.T / np.sum(loading**2) for loading in loadings if loading.any())
     errors = np.linalg.qr(design.x[panel], mode="complete")[0][:, design.x.shape[1] :]
-    sizes, vectors = np.linalg.eigh(errors.T @ covariance @ errors)
-    # Error contrasts of like variance are exchangeable whatever the variance components are, so each such set is
-    # scaled on its own. Then the chance level is 1 / (size of the set).
-    sets = np.round(np.log(sizes / sizes[0]) / np.log(1.5))
+    variances, vectors = np.linalg.eigh(errors.T @ covariance @ errors)
     residuals = (errors @ vectors).T @ (values - values[0])
-    total = weight = 0.0
+
+    # Error contrasts of like variance are exchangeable whatever the variance components are, so each such set is
+    # scaled on its own. With m contrasts in a set, chance gives 1 / m, and the excess is (m observed - 1) / (m - 1).
+    sets = np.round(np.log(variances / variances[0]) / np.log(_LIKE_VARIANCES))
+    excesses, weights = [], []
     for each in np.unique(sets):
         rows = residuals[sets == each]
         if len(rows) > 1:
-            rows = rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
-            observed = (np.sum((rows @ rows.T) ** 2) - np.sum(np.sum(rows**2, axis=0) ** 2)) / (count * (count - 1))
-            total += (len(rows) - 1) * (observed * len(rows) - 1)
-            weight += (len(rows) - 1) ** 2
-    return max(total / weight, 0.0) if weight else 0.0
+            rows = rows / np.maximum(np.linalg.norm(rows, axis=0), np.finfo(float).tiny)
+            all_pairs = np.sum((rows @ rows.T) ** 2)  # equal to the sum for the much larger rows.T @ rows
+            with_themselves = np.sum(np.sum(rows**2, axis=0) ** 2)
+            observed = (all_pairs - with_themselves) / (pixels * (pixels - 1))
+            excesses.append((len(rows) * observed - 1) / (len(rows) - 1))
+            weights.append((len(rows) - 1) ** 2)
+    return max(float(np.average(excesses, weights=weights)), 0.0) if weights else 0.0

@@ -16,12 +16,14 @@ from napari_isofmm.inference.calibrated.unimodal_prior import UnimodalPrior, fit
 from napari_isofmm.progress import Progress
 
 _PIXELS_PER_BLOCK = 65_536
+_FEW_DF_SHARE = 0.05  # the joint band takes the degrees of freedom that only this share of pixels falls short of
+_NO_BAND = np.int8(-1)
 _ROOT_NODES = np.linspace(1e-3, 1, 400)  # of 1 / sqrt(degrees of freedom), in which t quantiles are smooth
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Pixels that share a prior."""
+    """Pixels that share a prior, with the density of each one's estimate: jointly with a true 0, and in all."""
 
     pixels: np.ndarray
     prior: UnimodalPrior
@@ -49,7 +51,7 @@ class TSummary:
         """Return the probability that the contrast's size exceeds `delta`."""
         image = self._latest.get(delta)
         if image is None:
-            image = self._probability(np.abs(self.mean) > delta, lambda at: at.prior.mass(*at.data, delta, delta))
+            image = self._probability(np.abs(self.mean) > delta, lambda each: each.prior.mass(*each.data, delta, delta))
             self._latest.clear()
             self._latest[delta] = image
         return image
@@ -67,10 +69,14 @@ class TSummary:
 
     def band_width(self, level: float) -> float:
         """Return Bonferroni's multiple, which holds however the pixels are correlated."""
-        df = self.df[self.band >= 0]
-        return float(-special.stdtrit(np.quantile(df, 0.05), (1 - level) / (2 * len(df)))) if len(df) else 0.0
+        df = self.df[self.band != _NO_BAND]
+        if not len(df):
+            return 0.0
+        tail = (1 - level) / (2 * len(df))
+        return float(-special.stdtrit(np.quantile(df, _FEW_DF_SHARE), tail))
 
     def _probability(self, without_noise: np.ndarray, mass: Callable[[_Block], np.ndarray]) -> np.ndarray:
+        """Return the image of `mass` over the marginal density; pixels in no band keep `without_noise`."""
         image = without_noise.astype(float)
 
         def fill(block: _Block) -> None:
@@ -85,7 +91,8 @@ class TSummary:
             pixels, prior = job
             data = self.mean.ravel()[pixels], self.sd.ravel()[pixels], self.df.ravel()[pixels]
             null = prior.null_mass(*data)
-            return _Block(pixels, prior, data, null, np.maximum(null + prior.mass(*data, 0.0, 0.0), 1e-300))
+            marginal = null + prior.mass(*data, 0.0, 0.0)
+            return _Block(pixels, prior, data, null, np.maximum(marginal, np.finfo(float).tiny))
 
         members = [np.flatnonzero(self.band == index) for index in range(len(self.priors))]
         jobs = [
@@ -108,10 +115,10 @@ def summarise_estimates(
     """Moderate the flat `variance`, multiply it by the `inflation` that gaps cause, and fit a prior per band."""
     noisy = variance > 0
     if moderated and noisy.any():
-        chosen = slice(None) if noisy.all() else noisy
+        chosen = slice(None) if noisy.all() else noisy  # a slice saves copying
         variance[chosen], df[chosen] = moderate(variance[chosen], df[chosen], bands.rank[chosen])
     sd = np.sqrt(variance * inflation)
-    band = np.where(sd > 0, band_of(bands.rank, bands.cuts), np.int8(-1))
+    band = np.where(sd > 0, band_of(bands.rank, bands.cuts), _NO_BAND)
 
     def prior_of(index: int) -> UnimodalPrior:
         pixels = np.flatnonzero(band == index)

@@ -19,11 +19,16 @@ from napari_isofmm.kernels import kernel
 
 _WIDTH_RATIO = 2**0.25
 _MOST_WIDTHS = 48
+_NARROWEST_SHARE = 1e-9  # of the widest
 _SAMPLE = 1500  # pixels fitted, among the ordinary ones and again among the striking ones
 _STRIKING = 2.5  # standard errors
-_NULL_COUNT = 2.0  # independent features
-_WIDE_COUNT = 0.01
 _LARGEST_ALLOWANCE = 0.15
+
+# The penalty, as pseudo-counts: independent features at 0, pixels in the widest uniform, and pixels in each other one.
+_NULL_COUNT = 2.0
+_WIDE_COUNT = 0.01
+_OTHER_COUNT = 1e-6
+_LEAST_COUNT = 0.1 * _WIDE_COUNT  # a uniform that is fitted fewer pixels than this is dropped
 
 # The t distribution is tabulated in z / (z + _Z_SCALE) and in 1 / sqrt(degrees of freedom).
 _Z_SCALE = 4.0
@@ -52,7 +57,7 @@ class UnimodalPrior:
 
 
 def fit_prior(
-    estimate: np.ndarray, sd: np.ndarray, df: np.ndarray, lot: np.ndarray, pixels_per_feature: float
+    estimate: np.ndarray, sd: np.ndarray, df: np.ndarray, keys: np.ndarray, pixels_per_feature: float
 ) -> UnimodalPrior:
     """Fit the prior by penalised maximum likelihood.
 
@@ -60,50 +65,63 @@ def fit_prior(
     ----------
     estimate, sd, df
         One value per pixel.
-    lot
+    keys
         Fixed numbers spread evenly from 0 to 1, which pick the pixels that are fitted.
     pixels_per_feature
         How many pixels carry the information of one independent one. The pull towards 0 is counted in those.
     """
+    # 1. Sample the striking pixels apart from the ordinary ones, and always take the largest.
     size = np.abs(estimate)
     striking = size > _STRIKING * sd
-    chance = np.minimum(_SAMPLE / np.where(striking, max(striking.sum(), 1), max((~striking).sum(), 1)), 1)
+    of_its_kind = np.where(striking, np.count_nonzero(striking), np.count_nonzero(~striking))
+    chance = np.minimum(_SAMPLE / of_its_kind, 1)
     chance[size.argmax()] = 1
-    chosen = np.flatnonzero(lot < chance)
-    widest = 2 * max(size.max(), np.median(sd[chosen]))
-    narrowest = max(np.quantile(sd[chosen], 0.1) / 2, 1e-9 * widest)
-    ratio = max(_WIDTH_RATIO, (widest / narrowest) ** (1 / _MOST_WIDTHS))
-    widths = widest / ratio ** np.arange(np.ceil(np.log(widest / narrowest) / np.log(ratio) - 1e-6) + 1)
+    chosen = np.flatnonzero(keys < chance)
+    widths = _widths(size.max(), sd[chosen])
 
-    # The spread of a few independent features is uncertain, and an excess that chance explains is not read as effects.
+    # 2. The spread of a few independent features is uncertain: an excess that chance explains is not read as effects.
     allowance = 1 + min(np.sqrt(2 * pixels_per_feature / len(size)), _LARGEST_ALLOWANCE)
     b, s, d = size[chosen], allowance * sd[chosen], df[chosen]
+
+    # 3. The likelihood of each pixel under the point mass and under each uniform, and the weights that suit them best.
     uniforms = np.zeros((len(chosen), len(widths)))
     _uniform_masses(b, s, d, widths, np.ones(len(widths)), 0.0, 0.0, _survival_table(), uniforms)
     likelihood = np.column_stack([_t_density(b / s, d) / s, np.maximum(uniforms, 0)])
-    prior_counts = np.full(len(widths) + 1, 1e-6)
-    prior_counts[:2] = _NULL_COUNT * pixels_per_feature, _WIDE_COUNT
+    null_count = _NULL_COUNT * pixels_per_feature
+    prior_counts = np.array([null_count, _WIDE_COUNT, *np.full(len(widths) - 1, _OTHER_COUNT)])
     weights = mixture_weights(likelihood, 1 / chance[chosen], prior_counts)
-    used = weights[1:] > 0.1 * _WIDE_COUNT / (len(size) + prior_counts[0])
+    used = weights[1:] > _LEAST_COUNT / (len(size) + null_count)
     return UnimodalPrior(float(weights[0]), widths[used], weights[1:][used])
 
 
+def _widths(largest: float, sd: np.ndarray) -> np.ndarray:
+    """Return falling half-widths, from twice the `largest` estimate to half a small standard error."""
+    widest = 2 * max(largest, float(np.median(sd)))
+    narrowest = max(np.quantile(sd, 0.1) / 2, _NARROWEST_SHARE * widest)
+    ratio = max(_WIDTH_RATIO, (widest / narrowest) ** (1 / _MOST_WIDTHS))
+    steps = np.ceil(np.log(widest / narrowest) / np.log(ratio) - 1e-6)  # rounding must not add a step
+    return widest / ratio ** np.arange(steps + 1)
+
+
 def _t_density(z: np.ndarray, df: np.ndarray) -> np.ndarray:
-    # The normalising constant, to within 0.3 % at one degree of freedom and far better above.
-    constant = np.exp(-1 / (4 * df + 0.44 / df)) / np.sqrt(2 * np.pi)
-    return constant * np.exp(-0.5 * (df + 1) * np.log1p(z * z / df))
+    """Student's density, in half the time of ``scipy.stats.t.pdf``."""
+    power = (df + 1) / 2
+    log_density = special.gammaln(power) - special.gammaln(df / 2) - power * np.log1p(z * z / df)
+    return np.exp(log_density) / np.sqrt(np.pi * df)
 
 
 @functools.cache
 def _survival_table() -> np.ndarray:
+    """Return S at the ``(degrees of freedom, z)`` nodes, with margins of 0 so that interpolation stays in bounds."""
     squeezed = np.arange(_Z_NODES) / _Z_NODES
-    df = 1 / np.maximum(np.linspace(0, 1, _DF_NODES), 1e-4) ** 2
+    df = 1 / np.maximum(np.linspace(0, 1, _DF_NODES), 1e-4) ** 2  # the first stands for infinity
     table = special.stdtr(df[:, None], -_Z_SCALE * squeezed / (1 - squeezed))
     return np.pad(table, ((0, 1), (0, 2)))
 
 
 @kernel
 def _survival(z: float, table: np.ndarray, row: int, row_share: float) -> float:
+    """Interpolate S(z), for degrees of freedom that lie `row_share` of the way from `row` to the next."""
     position = _Z_NODES * abs(z) / (abs(z) + _Z_SCALE)
     node = np.uint64(position)
     share, next_node = position - node, node + np.uint64(1)

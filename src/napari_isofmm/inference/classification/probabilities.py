@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,19 +18,46 @@ from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.inference.blockwise import map_images, transform_all
 from napari_isofmm.inference.classification.discriminant import class_scores, gram_matrices, regression
 from napari_isofmm.inference.coverage import complete_images, filled_from_neighbours
+from napari_isofmm.inference.protocol import Posterior
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import Stack
-
-if TYPE_CHECKING:
-    from napari_isofmm.inference.model import Model
+from napari_isofmm.study import Study
+from napari_isofmm.transforms.protocol import Transform
 
 _INNER_FOLDS = 10
-_SHARPNESS = np.concatenate([[0], np.geomspace(0.02, 30, 40)])
-_FOREIGN = 30.0  # times the fitted images' own spread
+_SHARPNESS = np.concatenate([[0], np.geomspace(0.02, 30, 40)])  # multiples of scores whose spread is 1
+_FOREIGN = 30.0  # an image this many times farther from the mean than any fitted one is on another scale
+_LEAST_VARIANCE_SHARE = 1e-3  # keeps the images' correlation matrix invertible
+_RANK_TOLERANCE = 1e-8
+_TINY = 1e-300  # keeps a divisor from being 0
+
+
+class Fitted(Protocol):
+    """What classification reads of a `Model`."""
+
+    @property
+    def study(self) -> Study: ...
+    @property
+    def design(self) -> Design: ...
+    @property
+    def transform(self) -> Transform: ...
+    @property
+    def mask(self) -> np.ndarray: ...
+    @property
+    def posterior(self) -> Posterior: ...
+
+
+class _Split(NamedTuple):
+    """Positions in the joined `stacks` to learn from and to score, and the latter's design rows in each class."""
+
+    train: np.ndarray
+    test: np.ndarray
+    rows: np.ndarray
+    stacks: list[Stack]
 
 
 def class_probabilities(
-    model: Model,
+    model: Fitted,
     new_images: Stack,
     factor: str,
     levels: Sequence[int] | None,
@@ -46,23 +73,24 @@ def class_probabilities(
     factor, classes, truth = classes_of(design, factor)
     if samples is not None and len(samples) != len(new_images):
         raise InputError(f"There are {len(new_images)} new images but {len(samples)} rows that describe them.")
+    if samples is None:
+        samples = pd.DataFrame(index=range(len(new_images)))
+
+    # 1. The coefficients of both sets of images, and the design row that each image would have in each class.
     images = complete_images(model.study, design, progress)[0]
-    stacks = [
-        transform_all(each, model.transform, progress)
-        for each in (images, _completed(new_images, images, model, progress))
-    ]
+    completed = _completed(new_images, images, model, progress)
+    own, new = transform_all(images, model.transform, progress), transform_all(completed, model.transform, progress)
+    del completed
     used, correlation = _used_coefficients(model, levels), _typical_correlation(model)
     own_rows = _class_rows(design, factor, classes, design.samples)
-    new_rows = _class_rows(
-        design, factor, classes, pd.DataFrame(index=range(len(new_images))) if samples is None else samples
-    )
+    new_rows = _class_rows(design, factor, classes, samples)
     differences = own_rows.mean(axis=0) - own_rows.mean(axis=(0, 1))
 
-    def scores(job: tuple[np.ndarray, np.ndarray, np.ndarray, list[Stack]]) -> np.ndarray:
-        train, test, rows, sources = job
-        fit = regression(design.x[train], correlation[np.ix_(train, train)])
-        grams = gram_matrices(sources, train, used, fit, differences)
-        return np.concatenate([class_scores(gram, train, test, fit, rows) for gram in grams])
+    # 2. Under each choice of covariance, score each fold of held-out subjects, and then the new images.
+    def scores(split: _Split) -> np.ndarray:
+        fit = regression(design.x[split.train], correlation[np.ix_(split.train, split.train)])
+        grams = gram_matrices(split.stacks, split.train, used, fit, differences)
+        return np.concatenate([class_scores(gram, split.train, split.test, fit, split.rows) for gram in grams])
 
     fold = subject_folds(design.subjects, truth, _INNER_FOLDS, seed=0)
     tests = [np.flatnonzero(fold == each) for each in np.unique(fold)]
@@ -70,12 +98,15 @@ def class_probabilities(
     if not tests:
         raise InputError(f"There are too few subjects to learn '{factor}': each level needs at least three.")
     everyone = np.arange(len(truth))
-    jobs = [(np.delete(everyone, test), test, own_rows[test], stacks[:1]) for test in tests]
-    jobs.append((everyone, len(truth) + np.arange(len(new_images)), new_rows, stacks))
-    *held_out, fresh = map_blocks(scores, jobs, "Learning to classify", progress)
+    splits = [_Split(np.delete(everyone, test), test, own_rows[test], [own]) for test in tests]
+    splits.append(_Split(everyone, len(own) + np.arange(len(new)), new_rows, [own, new]))
+    *held_out, new_scores = map_blocks(scores, splits, "Learning to classify", progress)
+
+    # 3. Let the held-out images, with one vote for each subject, turn the scores into probabilities.
     tested = np.concatenate(tests)
-    weights = 1 / np.bincount(design.subjects)[design.subjects][tested]
-    return pd.DataFrame(_calibrated(np.hstack(held_out), truth[tested], weights, fresh), columns=list(classes))
+    images_of_subject = np.bincount(design.subjects)[design.subjects]
+    probabilities = _calibrated(np.hstack(held_out), truth[tested], 1 / images_of_subject[tested], new_scores)
+    return pd.DataFrame(probabilities, columns=list(classes))
 
 
 def classes_of(design: Design, factor: str) -> tuple[str, tuple[str, ...], np.ndarray]:
@@ -91,24 +122,30 @@ def subject_folds(subjects: np.ndarray, classes: np.ndarray, folds: int, seed: i
     """Deal whole subjects into folds, one class after another so that every fold has its share."""
     _, first, subject_of = np.unique(subjects, return_index=True, return_inverse=True)
     order = np.lexsort((np.random.default_rng(seed).random(len(first)), classes[first]))
-    return (np.argsort(order) % folds)[subject_of]
+    place_in_order = np.argsort(order)
+    return place_in_order[subject_of] % folds
 
 
 def _can_hold_out(design: Design, test: np.ndarray) -> bool:
+    """Whether the other images still determine every effect, with some variation left."""
     rest = np.delete(design.x, test, axis=0) / np.abs(design.x).max(axis=0)
-    return len(rest) > rest.shape[1] and np.linalg.matrix_rank(rest, tol=1e-8) == rest.shape[1]
+    return len(rest) > rest.shape[1] and np.linalg.matrix_rank(rest, tol=_RANK_TOLERANCE) == rest.shape[1]
 
 
-def _calibrated(held_out: np.ndarray, truth: np.ndarray, weights: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-    """Average the predictions of every candidate and sharpness, weighted by their likelihood on held-out images."""
+def _calibrated(held_out: np.ndarray, truth: np.ndarray, weights: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Average the predictions of every candidate and sharpness, weighted by their likelihood on held-out images.
+
+    The scores `held_out` and `new` are ``(candidates, images, classes)``.
+    """
     classes = held_out.shape[2]
-    weights = weights / np.bincount(truth, weights, classes)[truth] * weights.sum() / classes
+    class_weights = np.bincount(truth, weights, classes)
+    weights = weights / class_weights[truth] * weights.sum() / classes  # each class counts equally
     # As in Platt's scaling, targets stop short of 0 and 1, so that a few clean successes do not mean certainty.
     doubt = 1 / (weights.sum() + classes)
     targets = weights[:, None] * (np.eye(classes)[truth] * (1 - classes * doubt) + doubt)
-    scales = _SHARPNESS[:, None, None, None] / (held_out.std(axis=(1, 2), keepdims=True) + 1e-300)
+    scales = _SHARPNESS[:, None, None, None] / (held_out.std(axis=(1, 2), keepdims=True) + _TINY)
     likelihood = np.sum(special.log_softmax(scales * held_out, axis=3) * targets, axis=(2, 3))
-    return np.tensordot(special.softmax(likelihood), special.softmax(scales * fresh, axis=3), 2)
+    return np.tensordot(special.softmax(likelihood), special.softmax(scales * new, axis=3), 2)
 
 
 def _class_rows(design: Design, factor: str, classes: tuple[str, ...], samples: pd.DataFrame) -> np.ndarray:
@@ -124,13 +161,10 @@ def _class_rows(design: Design, factor: str, classes: tuple[str, ...], samples: 
         except InputError:
             if name not in design.unasked:  # a new image may well come from a new batch
                 raise
-    rows = [
-        [
-            coding.marginal({name: values[index] for name, values in given.items()} | {factor: level})
-            for level in classes
-        ]
-        for index in range(len(samples))
-    ]
+    rows = []
+    for index in range(len(samples)):
+        own_values = {name: values[index] for name, values in given.items()}
+        rows.append([coding.marginal(own_values | {factor: level}) for level in classes])
     return np.array(rows) @ coding.basis
 
 
@@ -144,17 +178,21 @@ def _fitted_values(coding: Coding, samples: pd.DataFrame, name: str) -> np.ndarr
     return labels
 
 
-def _typical_correlation(model: Model) -> np.ndarray:
-    totals = model.posterior.coefficient_variances[:, np.asarray(model.transform.groups) != 0].sum(axis=1)
-    totals = totals if totals.any() else model.posterior.coefficient_variances.sum(axis=1) + 1e-300
-    shares = np.maximum(totals / totals.max(), 1e-3)
+def _typical_correlation(model: Fitted) -> np.ndarray:
+    """Return the correlation between images that the variances of the details give, or else of all coefficients."""
+    variances = model.posterior.coefficient_variances
+    totals = variances[:, np.asarray(model.transform.groups) != 0].sum(axis=1)
+    if not totals.any():
+        totals = variances.sum(axis=1) + _TINY
+    shares = np.maximum(totals / totals.max(), _LEAST_VARIANCE_SHARE)
     covariance = sum(
         share * each.loading @ each.loading.T for share, each in zip(shares, model.design.components, strict=True)
     )
     return covariance / np.diag(covariance).mean()
 
 
-def _used_coefficients(model: Model, levels: Sequence[int] | None) -> np.ndarray:
+def _used_coefficients(model: Fitted, levels: Sequence[int] | None) -> np.ndarray:
+    """Mark the coefficients that vary and lie at these levels. A transform without levels has its groups for them."""
     used = model.posterior.coefficient_variances.sum(axis=0) > 0
     if levels is not None:
         level_of = np.asarray(getattr(model.transform, "levels", model.transform.groups))
@@ -166,7 +204,7 @@ def _used_coefficients(model: Model, levels: Sequence[int] | None) -> np.ndarray
     return used
 
 
-def _completed(new_images: Stack, fitted: Stack, model: Model, progress: Progress | None) -> Stack:
+def _completed(new_images: Stack, fitted: Stack, model: Fitted, progress: Progress | None) -> Stack:
     """Fill gaps with the fitted images' mean, and refuse images that are plainly on another scale."""
     mean = np.tensordot(model.design.x.mean(axis=0), model.posterior.effects, 1)
     spread = max(np.median(np.abs(fitted[index] - mean)[model.mask]) for index in range(len(fitted)))
