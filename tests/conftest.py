@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -20,14 +21,33 @@ except ImportError as error:  # a server may lack the system libraries that Qt l
     collect_ignore = ["plugin"]
 
 
-def pytest_addoption(pluginmanager):
+def pytest_addoption(parser, pluginmanager):
+    parser.addoption("--forbid-skips", action="store_true", help="fail the run if any test is skipped")
     if QT_PROBLEM:
         pluginmanager.set_blocked("pytest-qt")
 
 
-def pytest_terminal_summary(terminalreporter):
+def pytest_collection_finish():
+    # The imported libraries live to the end. This spares every later garbage collection a walk through them.
+    gc.freeze()
+
+
+def has_forbidden_skips(config):
+    if not config.getoption("--forbid-skips") or hasattr(config, "workerinput"):  # xdist's controller sees them all
+        return False
+    return bool(QT_PROBLEM or config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped"))
+
+
+def pytest_sessionfinish(session):
+    if has_forbidden_skips(session.config) and session.exitstatus == pytest.ExitCode.OK:
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter, config):
     if QT_PROBLEM:
         terminalreporter.write_line(QT_PROBLEM)
+    if has_forbidden_skips(config):
+        terminalreporter.write_line("FAILED: tests were skipped, and --forbid-skips was given", red=True)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
