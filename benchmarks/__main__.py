@@ -45,10 +45,10 @@ def main():
         print(run.stdout, flush=True)
         if run.returncode:
             failed.append(name)
-        else:
+        if run.stdout:
             (FOLDER / "figures" / f"{name}.md").write_text(run.stdout, encoding="utf-8")
     if failed:
-        raise SystemExit(f"These did not finish: {', '.join(failed)}")
+        raise SystemExit(f"These did not finish, or missed a documented figure: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import FULL_SIZE, SHARED, print_table
 
 WARP = 8
@@ -83,13 +84,14 @@ def main():
     iso.register(*iso.simulate_study(shape=(96, 128), animals=1).study.images[:2])  # compile
     with threadpool_limits(1):
         rows = [
-            compare("simulated `noisy`, 646 x 861", simulated_pairs(FULL_SIZE, (1, 2))),
-            compare("simulated `noisy`, 256 x 384", simulated_pairs((256, 384), (1, 2, 3, 4))),
-            compare("leukaemia gels, 512 x 512", real_pairs()),
+            compare("Simulated, noisy, 646 x 861", simulated_pairs(FULL_SIZE, (1, 2))),
+            compare("Simulated, noisy, 256 x 384", simulated_pairs((256, 384), (1, 2, 3, 4))),
+            compare("Real leukaemia gels, 512 x 512", real_pairs()),
         ]
     print("Median / 95th percentile of the error at spots in pixels, averaged over pairs\n")
     print_table(["Gels", "napari-isofmm", "SimpleITK", "CPU time, ours / SimpleITK's"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    with checked("alignment"):
+        main()

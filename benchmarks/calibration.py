@@ -10,6 +10,7 @@ import pandas as pd
 
 import napari_isofmm as iso
 from benchmarks import planted, studies
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 
 # A shorter chain than the default, since every coefficient of 50 studies is sampled.
@@ -63,4 +64,5 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    with checked("calibration"):
+        main(None)

@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import napari_isofmm as iso
+from benchmarks.claims import checked
 from benchmarks.common import SHARED, print_table
 
 SEEDS = range(5)
@@ -44,4 +45,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("classification"):
+        main()

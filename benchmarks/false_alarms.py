@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 from napari_isofmm.fmm.design.matrices import build_design
 
@@ -93,4 +94,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("false_alarms"):
+        main()

@@ -12,6 +12,7 @@ import pandas as pd
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 
 MODEL, CONTRAST = "group + (1 | animal)", "control - long"
@@ -63,9 +64,12 @@ def main():
             made = studies.make(scenario, seed)
             by_method = findings(iso.Study(made.scans, made.samples))
             scores.append(pd.Series({name: np.array(score(found, made.spots)) for name, found in by_method.items()}))
-        rows = [[name, *(f"{part} of {whole}" for part, whole in total)] for name, total in sum(scores).items()]
-        print_table([scenario, "Hidden proteins found", "Visible ones found", "False findings"], rows)
+        rows = [
+            [scenario, name, *(f"{part} of {whole}" for part, whole in total)] for name, total in sum(scores).items()
+        ]
+        print_table(["Scenario", "Method", "Hidden proteins found", "Visible ones found", "False findings"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    with checked("hidden_proteins"):
+        main()

@@ -7,6 +7,7 @@ import numpy as np
 
 import napari_isofmm as iso
 from benchmarks import troubles
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 from napari_isofmm.gels.alignment.warping import values_at
 
@@ -53,4 +54,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("misplacement"):
+        main()

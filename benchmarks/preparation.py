@@ -7,6 +7,7 @@ import numpy as np
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 from napari_isofmm.gels.intensity.normalisation import orthogonal_regression, robust_orthogonal_regression
 
@@ -92,4 +93,5 @@ def main(seeds=6):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=6)
-    main(parser.parse_args().seeds)
+    with checked("preparation"):
+        main(parser.parse_args().seeds)

@@ -11,6 +11,7 @@ from scipy import ndimage, spatial
 from skimage.feature import peak_local_max
 
 import napari_isofmm as iso
+from benchmarks.claims import checked
 from benchmarks.common import SHARED, print_table
 
 ASTRAY, ON_A_PEAK = 3, 1.5  # pixels
@@ -70,4 +71,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("real_alignment"):
+        main()

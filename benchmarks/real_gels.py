@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import SHARED, print_table
 
 PROTEINS, FOLD = 10, 3.0
@@ -97,4 +98,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("real_gels"):
+        main()

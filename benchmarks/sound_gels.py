@@ -10,6 +10,7 @@ import numpy as np
 
 import napari_isofmm as iso
 from benchmarks import hidden_proteins, studies
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 from benchmarks.preparation import planted_contrast
 
@@ -50,4 +51,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("sound_gels"):
+        main()

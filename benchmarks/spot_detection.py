@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import FULL_SIZE, print_table
 from napari_isofmm.spots.location import locate_regions
 
@@ -77,4 +78,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("spot_detection"):
+        main()

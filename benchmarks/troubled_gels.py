@@ -14,6 +14,7 @@ import pandas as pd
 
 import napari_isofmm as iso
 from benchmarks import dirt, troubles
+from benchmarks.claims import checked
 from benchmarks.common import print_table
 
 ALL_DIRT, NULLS = "all-dirt", "nulls"
@@ -84,4 +85,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with checked("troubled_gels"):
+        main()

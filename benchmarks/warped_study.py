@@ -8,6 +8,7 @@ import numpy as np
 
 import napari_isofmm as iso
 from benchmarks import studies
+from benchmarks.claims import checked
 from benchmarks.common import FULL_SIZE, print_table
 
 WARP = 8
@@ -64,4 +65,5 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--shape", type=int, nargs=2, default=FULL_SIZE)
     arguments = parser.parse_args()
-    main(arguments.seeds, tuple(arguments.shape))
+    with checked("warped_study"):
+        main(arguments.seeds, tuple(arguments.shape))
