@@ -31,7 +31,7 @@ def _with_prompt_trial(locator: type) -> type:
 class _CheckedFiles(caching.CompileResultCacheImpl):
     """Stores a hash with the machine code. Damaged code would otherwise be run, and crash or give wrong numbers."""
 
-    _locator_classes = tuple(map(_with_prompt_trial, caching.CompileResultCacheImpl._locator_classes))
+    _locator_classes: Any = tuple(map(_with_prompt_trial, caching.CompileResultCacheImpl._locator_classes))
 
     def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
         content = serialize.dumps(super().reduce(compiled))

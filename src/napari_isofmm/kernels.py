@@ -37,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     napari uses numba at the same moment. A kernel may call only kernels of its own file, because the
     cache does not notice a change in another.
     """
-    dispatcher = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
     # RuntimeError: no folder is writable. The others: numba has changed the classes that the cache builds on.
     with suppress(RuntimeError, ImportError, AttributeError, TypeError):
         from napari_isofmm.kernel_cache import ForgivingCache

@@ -100,7 +100,8 @@ class DiskStack:
         asks_for_a_run = bool(rest) and isinstance(rest[0], slice) and rest[0].step in (None, 1)
         if not asks_for_a_run:
             return images, all_rows, tuple(rest)
-        run, *later_axes = rest
+        run: slice = rest[0]
+        later_axes = rest[1:]
         within_rows = (slice(None), *later_axes) if later_axes else ()
         return images, all_rows[run], within_rows
 
