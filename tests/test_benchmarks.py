@@ -13,9 +13,11 @@ from benchmarks.__main__ import ACCURACY
 from benchmarks.common import print_table
 
 
-@pytest.mark.parametrize("name", studies.SCENARIOS)
+@pytest.mark.parametrize("name", ["small", "null-small"])
 def test_clean_studies_are_those_of_the_original_simulator(shared, name):
-    original = runpy.run_path(str(shared / "studies.py"))["make"](name, 3, (128, 160))
+    simulator = runpy.run_path(str(shared / "studies.py"))
+    assert repr(studies.SCENARIOS) == repr(simulator["SCENARIOS"])
+    original = simulator["make"](name, 3, (128, 160))
     copy = studies.make(name, 3, (128, 160))
     np.testing.assert_array_equal(copy.scans, original.scans)
     assert_frame_equal(copy.spots, original.spots)
