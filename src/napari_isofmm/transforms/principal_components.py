@@ -56,7 +56,7 @@ def principal_components(images: Stack, progress: Progress | None = None) -> Pri
     triangle = np.zeros((count + 1, count + 1))
     for _, values in _mean_and_deviations(images, progress):
         triangle[:] = np.linalg.qr(np.vstack([triangle, values.T]), mode="r")
-    weights = _basis_weights(triangle, float(np.finfo(images.dtype).eps))
+    weights = _basis_weights(triangle, float(np.finfo(images.dtype.name).eps))
     basis = new_stack(len(weights), images.shape[1:], images.dtype)
     for rows, values in _mean_and_deviations(images, progress):
         basis[:, rows] = (weights @ values).reshape(len(weights), -1, *images.shape[2:])

@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pywt
@@ -80,14 +79,15 @@ class Wavelet:
             raise InputError(f"The number of wavelet levels must be a whole number from 1, not {self.levels!r}.")
 
 
-class _Level(NamedTuple):
+@dataclass(frozen=True)
+class _Level:
     """One halving: the shape that goes in, the axes that are split, and the shape of each band."""
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]
     band: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def details(self) -> list[str]:
         """The detail bands, as PyWavelets names them: a letter for each axis, "a" if it is smooth and else "d"."""
         names = ["".join(letters) for letters in itertools.product("ad", repeat=len(self.axes))]
@@ -98,7 +98,7 @@ class _Level(NamedTuple):
         """The name of the smooth band."""
         return "a" * len(self.axes)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The number of detail coefficients."""
         return (2 ** len(self.axes) - 1) * math.prod(self.band)

@@ -128,10 +128,11 @@ class AnchorGrid:
 
     def __init__(self, model: RowModel, grid: Grid, *, restricted: bool = True) -> None:
         self.model, self.grid, self._restricted = model, grid, restricted
-        self._table_shape = (grid.levels,) * len(model.units)
-        anchor_bytes = 8 * model.loading.size
+        variances, effects = len(model.units), model.x.shape[1]
+        self._table_shape = (grid.levels,) * variances
+        anchor_bytes = 8 * (model.loading.size + variances * effects**2 + 3 * variances**2)  # its larger matrices
         self._batch_size = max(1, int(_BATCH_BYTES // anchor_bytes))
-        count = grid.levels ** len(model.units) - (grid.levels - 1) ** len(model.units)
+        count = grid.levels**variances - (grid.levels - 1) ** variances  # the nodes with some variance at level 0
         self._has_table = count <= _MOST_IN_TABLE and count * anchor_bytes <= _MOST_TABLE_BYTES
 
     def nodes(self, variances: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ class GeneralReducer:
         z = np.hstack(random)
         owners = np.repeat(np.arange(len(random)), [loading.shape[1] for loading in random])
         self._classes = residual.classes
-        linked = _products([rows @ z for rows in self._classes]).any(axis=0)
+        linked = np.count_nonzero(_products([rows @ z for rows in self._classes]), axis=0) > 0
         order = _fewest_neighbours_first(linked)
         self._columns = [rows @ np.hstack([z[:, order], x]) for rows in self._classes]
         self.likelihood = GeneralLikelihood(

@@ -106,7 +106,8 @@ def cross_validate(
 
     References
     ----------
-    Morris, Brown, Coombes and Baggerly (2005), a talk on wavelet-based functional mixed models for mass spectra.
+    Morris, Brown, Coombes and Baggerly (2005). Bayesian analysis of mass spectrometry data using wavelet-based
+    functional mixed models. A talk at ENAR.
 
     Examples
     --------
