@@ -1,5 +1,6 @@
 """Both kernels against numerical integration, a plain sampler, and data drawn from the prior."""
 
+import functools
 import itertools
 from dataclasses import replace
 
@@ -83,15 +84,19 @@ def integrate(y, design, share, slabs, centres):
     )
     log_prior = -(logs + centres / np.exp(logs)).sum(axis=1)
     noise = np.tensordot(np.exp(logs), covariances(design), 1)
+    data = np.column_stack([design.x, y])
+    products, log_determinant = data.T @ np.linalg.solve(noise, data[None]), np.linalg.slogdet(noise)[1]
     weights, values = [], []
     for in_slab in map(np.array, itertools.product([0, 1], repeat=3)):
-        spread = design.x * slabs * in_slab
-        total = noise + spread @ design.x.T
-        solved = np.linalg.solve(total, np.column_stack([y, spread])[None])
-        log_likelihood = -(np.linalg.slogdet(total)[1] + solved[:, :, 0] @ y) / 2
+        # Bayesian regression on the effects in the slab, each in units of its prior's standard deviation.
+        sd = np.sqrt(slabs) * in_slab
+        precision, score = np.eye(3) + products[:, :3, :3] * np.outer(sd, sd), products[:, :3, 3] * sd
+        covariance = np.linalg.inv(precision)
+        scaled_mean = np.einsum("gab,gb->ga", covariance, score)
+        squares = products[:, 3, 3] - np.sum(score * scaled_mean, axis=1)
+        log_likelihood = -(log_determinant + np.linalg.slogdet(precision)[1] + squares) / 2
         weights.append(log_prior + log_likelihood + np.log(np.where(in_slab, share, 1 - share)).sum())
-        mean = solved[:, :, 0] @ spread
-        variance = slabs * in_slab - np.einsum("na,gna->ga", spread, solved[:, :, 1:])
+        mean, variance = scaled_mean * sd, np.einsum("gaa->ga", covariance) * sd**2
         values.append(np.hstack([np.broadcast_to(1 - in_slab, mean.shape), mean, variance + mean**2, logs, logs**2]))
     return special.softmax(np.concatenate(weights)) @ np.concatenate(values)
 
@@ -103,11 +108,17 @@ def small_problem(name):
     return y, design, 0.4, np.array([3.0, 1.0, 0.01]), centres
 
 
+@functools.cache
+def sampled_moments(name):
+    y, design, *prior = small_problem(name)
+    return moments(sample(np.tile(y, 128), design, *prior, draws=2500, thin=2))
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_posterior_matches_numerical_integration(name):
     y, design, *prior = small_problem(name)
     assert isinstance(prepared(y, design).likelihood, GeneralLikelihood) == (name in GENERAL)
-    chains = moments(sample(np.tile(y, 128), design, *prior, draws=2500, thin=2))
+    chains = sampled_moments(name)
     error = chains.std(axis=1) / np.sqrt(128)
     assert error[:3].max() < 0.003
     np.testing.assert_array_less(np.abs(chains.mean(axis=1) - integrate(y[:, 0], design, *prior)), 4 * error + 1e-4)
@@ -137,7 +148,7 @@ def plain_gibbs(y, design, share, slabs, centres, rng, chains=128):
 @pytest.mark.parametrize("name", ["one factor", "crossed"])
 def test_posterior_matches_a_plain_sampler(name):
     y, design, *prior = small_problem(name)
-    ours = moments(sample(np.tile(y, 128), design, *prior, draws=1000, thin=2))
+    ours = sampled_moments(name)
     plain = moments(plain_gibbs(y, design, *prior, np.random.default_rng(0)))
     assert np.abs(stats.ttest_ind(ours, plain, axis=1, equal_var=False).statistic).max() < 4
 

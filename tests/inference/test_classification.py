@@ -14,6 +14,11 @@ def study():
     return planted_study(0, (400,), subjects=40, features=30)[0]
 
 
+@pytest.fixture(scope="module")
+def validation(study):
+    return iso.cross_validate(study, MODEL, "group", folds=4)
+
+
 def test_scores_from_inner_products_match_plain_mahalanobis_distances():
     values = np.random.default_rng(0).normal(size=(13, 30))
     x, train, test = np.eye(2)[np.arange(11) % 2], np.arange(11), np.array([11, 12])
@@ -38,6 +43,12 @@ def test_new_subjects_are_classified(study):
         model.classify(new.images + 1000, "group")
 
 
+@pytest.mark.parametrize("options", [{"method": "reml"}, {"method": "mcmc", "burn_in": 50, "draws": 50, "thin": 1}])
+def test_models_of_the_other_fitting_methods_classify_too(study, options):
+    model, new = iso.fit(study.select(np.arange(56)), MODEL, **options), study.select(np.arange(56, 80))
+    assert (model.classify(new, "group").idxmax(axis=1) == new.samples.group).mean() >= 0.9
+
+
 def test_known_nuisance_columns_and_levels_are_used():
     rng = np.random.default_rng(0)
     samples = pd.DataFrame({"group": list("ab") * 40, "age": rng.normal(size=80)})
@@ -53,12 +64,11 @@ def test_known_nuisance_columns_and_levels_are_used():
     assert accuracy(new, levels=[1]) < 0.7
 
 
-def test_cross_validation_keeps_subjects_together(study):
-    result = iso.cross_validate(study, MODEL, "group", folds=4)
-    assert (result.predictions.groupby(study.samples.subject).fold.nunique() == 1).all()
-    assert min(result.accuracy, result.sensitivity, result.specificity) > 0.85
-    scores = result.probabilities["b"].to_numpy()
-    assert result.auc == pytest.approx(
+def test_cross_validation_keeps_subjects_together(study, validation):
+    assert (validation.predictions.groupby(study.samples.subject).fold.nunique() == 1).all()
+    assert min(validation.accuracy, validation.sensitivity, validation.specificity) > 0.85
+    scores = validation.probabilities["b"].to_numpy()
+    assert validation.auc == pytest.approx(
         np.mean(scores[study.samples.group == "b", None] > scores[study.samples.group == "a"])
     )
 
@@ -72,13 +82,12 @@ def test_shuffled_labels_give_chance_without_confidence(study):
         accuracies.append(result.accuracy)
         confidences.append(result.probabilities.max(axis=1).mean())
     assert np.mean(accuracies) == pytest.approx(0.5, abs=0.12)
-    assert np.mean(confidences) < 0.65
+    assert max(accuracies) < 0.7 and max(confidences) < 0.65
 
 
-def test_a_test_fold_teaches_nothing(study):
-    first = iso.cross_validate(study, MODEL, "group", folds=4)
-    fold = np.flatnonzero(first.predictions.fold == 1)
+def test_a_test_fold_teaches_nothing(study, validation):
+    fold = np.flatnonzero(validation.predictions.fold == 1)
     images = study.images.copy()
     images[fold[1:]] = images[fold[1:], ::-1]
     second = iso.cross_validate(replace(study, images=images), MODEL, "group", folds=4)
-    np.testing.assert_allclose(second.probabilities.iloc[fold[0]], first.probabilities.iloc[fold[0]], atol=1e-9)
+    np.testing.assert_allclose(second.probabilities.iloc[fold[0]], validation.probabilities.iloc[fold[0]], atol=1e-9)

@@ -17,11 +17,12 @@ def test_every_kind_of_effect_is_recovered_and_holds_its_fdr(shape):
         study, truths = planted_study(seed, shape)
         model = iso.fit(study, MODEL)
         scores.append([score(model.contrast(text), truths[name]) for name, text in CONTRASTS.items()])
-    slope, fdp, power, coverage = np.mean(scores, axis=0).T
-    assert (np.abs(slope - 1) < 0.1).all()
-    assert fdp.mean() <= 0.11
-    assert (power > 0.5).all()
-    assert (coverage > 0.92).all()
+    slope, fdp, power, coverage = np.transpose(scores)  # each is (kinds of effect, studies)
+    assert np.abs(slope.mean(axis=1) - 1).max() < 0.05 and np.abs(slope - 1).max() < 0.2
+    # The rate is an expectation: one study's proportion scatters about it by 0.04, and a mean of six by 0.02.
+    assert fdp.mean() <= 0.11 and fdp.mean(axis=1).max() < 0.14 and fdp.max() < 0.25
+    assert power.mean(axis=1).min() > 0.5 and power.min() > 1 / 3
+    assert coverage.mean(axis=1).min() > 0.92 and coverage.min() > 0.9
 
 
 @pytest.mark.parametrize(
@@ -89,9 +90,9 @@ def test_calibration_on_the_outside_simulator(studies):
                 scores.append(studies.score(flagged, simulated.true_contrast(pairs=12)))
             else:
                 flagged_nulls += flagged.any()
-    mean = pd.DataFrame(scores).mean()
-    assert mean.fdp <= 0.15  # three studies; the benchmark holds twenty to 0.11
-    assert mean.power >= 0.75
+    table = pd.DataFrame(scores)
+    assert table.fdp.mean() <= 0.15 and table.fdp.max() < 0.25, table  # the benchmark holds twenty studies to 0.11
+    assert table.power.mean() >= 0.75 and table.power.min() > 0.65, table
     assert flagged_nulls <= 1
 
 
@@ -109,7 +110,7 @@ def test_the_pancreatic_cancer_peaks_are_found(pancreas):
         assert found.higher_in.tolist() == ["cancer"]
 
 
-def test_random_halves_of_the_normal_spectra_flag_nothing(pancreas):
+def test_random_halves_of_the_normal_spectra_flag_something_at_most_once_in_ten(pancreas):
     normal = pancreas.select(pancreas.samples.group == "normal")
     flagged = 0
     for seed in range(10):
