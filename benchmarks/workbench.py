@@ -94,7 +94,7 @@ def pauses(panel, sheet):
         "Run all": [panel.run_all_button.click],
         "the views of the results": [button.click for button in reversed(panel.results.view.buttons.values())],
         "opening every step": [button.click for button in steps.values()],
-        "export and saving": [panel.export.export, lambda: panel.export.save(saved)],
+        "export and saving": [panel.export.export, lambda: panel.save(saved)],
         "loading another study": [panel.load.use_demo],
         "reopening the saved one": [lambda: panel.load.open(saved)],
     }

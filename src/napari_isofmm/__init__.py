@@ -47,7 +47,7 @@ _HOMES = {
     "read_wfmm": "io.wfmm",
     "register": "gels.alignment.align",
     "sam": "pixelwise.sam",
-    "show": "plugin.layers.display",
+    "show": "plugin.show",
     "simulate_study": "simulate",
     "spot_tests": "spots.comparison",
 }

@@ -27,7 +27,7 @@ from napari_isofmm.io.loading import load as load
 from napari_isofmm.io.wfmm import read_wfmm as read_wfmm
 from napari_isofmm.pixelwise.dpls import dpls as dpls
 from napari_isofmm.pixelwise.sam import sam as sam
-from napari_isofmm.plugin.layers.display import show as show
+from napari_isofmm.plugin.show import show as show
 from napari_isofmm.progress import Progress as Progress
 from napari_isofmm.report.export import export as export
 from napari_isofmm.simulate import simulate_study as simulate_study

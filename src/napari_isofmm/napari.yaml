@@ -9,7 +9,7 @@ contributions:
       python_name: napari_isofmm.plugin.dock.workbench:Workbench
     - id: napari-isofmm.methods
       title: More methods
-      python_name: napari_isofmm.plugin.dock.other_methods:MethodsWidget
+      python_name: napari_isofmm.plugin.dock.other_analyses:OtherAnalyses
     - id: napari-isofmm.read
       title: Read a sample sheet, a folder of scans or a saved analysis
       python_name: napari_isofmm.plugin.reader:get_reader

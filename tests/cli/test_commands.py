@@ -107,7 +107,7 @@ def test_a_folder_gets_a_sheet_to_fill_in(sheet, tmp_path, capsys, command, stat
 def test_the_demo_opens_napari_only_with_a_display(simulation, tmp_path, monkeypatch, capsys, display, flags, opened):
     shown = []
     monkeypatch.setattr(simulate, "simulate_study", lambda: simulation)
-    monkeypatch.setattr("napari_isofmm.plugin.layers.display.run_viewer", shown.append)
+    monkeypatch.setattr("napari_isofmm.plugin.show.run_viewer", shown.append)
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     if display:
         monkeypatch.setattr(commands, "_can_open_a_window", lambda: True)

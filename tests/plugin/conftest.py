@@ -1,17 +1,35 @@
+import gc
 import os
 import sys
+from types import SimpleNamespace
 
 import napari.settings
+import numba
 import pytest
 import tifffile
 from napari.components import ViewerModel
+from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from npe2 import PluginManager
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 import napari_isofmm as iso
+from napari_isofmm.plugin.dock import saving
 from napari_isofmm.plugin.dock.workbench import Workbench
 from tests.plugin.user import settle
+
+# Under this layer, numba aborts the process if two threads run parallel code at once. The others would hide that.
+os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
+numba.core.config.reload_config()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_collections():
+    """napari collects garbage whenever a layer goes. Spare it the libraries and the fixtures, which stay anyway."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +40,21 @@ def own_settings(tmp_path, monkeypatch):
     monkeypatch.setattr(
         napari.settings, "_SETTINGS", napari.settings.NapariSettings(config_path=folder / "napari.yaml")
     )
+    set_backend(TriangulationBackend.pure_python)  # napari's kernels for shapes take long to compile
     return folder
+
+
+@pytest.fixture(autouse=True)
+def questions(monkeypatch):
+    """Answers the question about unsaved edits with `answer`, and keeps the titles of all that was `asked`."""
+    user = SimpleNamespace(answer=saving.Answer.Discard, asked=[])
+
+    def ask(_parent, _icon, title, *_):
+        user.asked.append(title)
+        return user.answer
+
+    monkeypatch.setattr(saving, "_ask", ask)
+    return user
 
 
 @pytest.fixture(scope="session")
@@ -78,16 +110,20 @@ def panel(open_panel, viewer):
     return open_panel(viewer)
 
 
-@pytest.fixture(scope="session")
-def sheet(simulation, tmp_path_factory):
-    """The simulated study as dark-on-light scans of 0.2 mm pixels, with its sheet."""
-    folder, study = tmp_path_factory.mktemp("scans"), simulation.study
+def write_scans(study, folder):
+    """Write a study as dark-on-light scans of 0.2 mm pixels, and return its sheet."""
     for name, image in zip(study.names, study.images, strict=True):
         tifffile.imwrite(
             folder / name, 65535 - image.astype("uint16"), resolution=(50, 50), resolutionunit="CENTIMETER"
         )
     study.samples.to_csv(folder / "samples.csv", index=False)
     return folder / "samples.csv"
+
+
+@pytest.fixture(scope="session")
+def sheet(simulation, tmp_path_factory):
+    """The simulated study as files."""
+    return write_scans(simulation.study, tmp_path_factory.mktemp("scans"))
 
 
 @pytest.fixture(scope="session")
@@ -103,3 +139,34 @@ def finished(open_panel, viewer, analysis):
     panel = open_panel(viewer)
     settle(panel, plots=False)
     return panel
+
+
+@pytest.fixture(scope="session")
+def small_simulation():
+    """Twelve gels of 64 x 80 pixels, for the tests that align or fit."""
+    return iso.simulate_study(shape=(64, 80), animals=3, effect=1.5, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small_sheet(small_simulation, tmp_path_factory):
+    return write_scans(small_simulation.study, tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture(scope="session")
+def small(small_sheet):
+    """The small study, analysed by script on defaults."""
+    return iso.analyze(small_sheet)
+
+
+@pytest.fixture
+def small_finished(open_panel, viewer, small):
+    panel = open_panel(iso.show(small, viewer))
+    settle(panel, plots=False)
+    return panel
+
+
+@pytest.fixture
+def small_sample(small_simulation, monkeypatch):
+    """Makes the small study the sample data."""
+    monkeypatch.setattr("napari_isofmm.plugin.state.sources.simulate_study", lambda: small_simulation)
+    return small_simulation

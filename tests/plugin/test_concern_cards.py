@@ -47,18 +47,18 @@ def test_no_regions_is_no_result_while_a_concern_stands(show, analysis):
     assert "No region" not in said and "a result too" not in said
 
 
-def test_a_remedy_runs_what_is_stale_and_shows_on_the_other_pages(show, analysis):
-    panel = show(with_concerns(analysis))
+def test_a_remedy_runs_what_is_stale_and_shows_on_the_other_pages(show, small):
+    panel = show(with_concerns(small))
     press(panel, panel.results.concerns.cards[1].remedy_buttons[0])
     now = panel.session.analysis
-    assert now.aligned is analysis.aligned and "gel03.tif" not in now.study.names
+    assert now.aligned is small.aligned and "gel03.tif" not in now.study.names
     assert states(panel)["Results"] == "done" and panel.page is panel.results
     assert not any(MARKUP in card.evidence.text() for card in panel.results.concerns.cards)
     assert open_step(panel, "Load").sheet.left_out() == ["gel03.tif"]
 
 
-def test_a_remedy_can_edit_the_sheet_and_the_model(show, analysis):
-    panel = show(with_concerns(analysis))
+def test_a_remedy_can_edit_the_sheet_and_the_model(show, small):
+    panel = show(with_concerns(small))
     press(panel, panel.results.concerns.cards[0].remedy_buttons[0])
     assert panel.session.analysis.model.design.samples["group"].iloc[0] == "treated"
     assert open_step(panel, "Load").sheet.samples()["group"].iloc[0] == "treated"

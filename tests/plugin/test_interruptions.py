@@ -44,8 +44,8 @@ def run_to_the_fit(panel, sheet, gate):
     wait_until(lambda: gate.entered.is_set() and states(panel)["Model"] == "running")
 
 
-def test_cancel_frees_the_controls_at_once_and_keeps_finished_steps(panel, sheet, gate):
-    run_to_the_fit(panel, sheet, gate)
+def test_cancel_frees_the_controls_at_once_and_keeps_finished_steps(panel, small_sheet, gate):
+    run_to_the_fit(panel, small_sheet, gate)
     panel.bar.cancel_button.click()
     assert not panel.bar.busy and panel.run_all_button.isEnabled()
     assert gate.cancelled.wait(60)
@@ -57,8 +57,8 @@ def test_cancel_frees_the_controls_at_once_and_keeps_finished_steps(panel, sheet
     assert states(panel)["Results"] == "done"
 
 
-def test_settings_changed_during_a_run_are_the_ones_in_the_result(panel, sheet, gate):
-    run_to_the_fit(panel, sheet, gate)
+def test_settings_changed_during_a_run_are_the_ones_in_the_result(panel, small_sheet, gate):
+    run_to_the_fit(panel, small_sheet, gate)
     panel.driver.change(fold_change=2.0)
     assert not gate.cancelled.is_set()
     panel.driver.change(normalisation="total")
@@ -69,8 +69,8 @@ def test_settings_changed_during_a_run_are_the_ones_in_the_result(panel, sheet, 
     assert (result.regions.fold_change, result.model.study.preprocessing["normalisation"]) == (2.0, "total")
 
 
-def test_layers_may_be_renamed_and_deleted_at_any_time(panel, viewer, sheet, gate, analysis):
-    run_to_the_fit(panel, sheet, gate)
+def test_layers_may_be_renamed_and_deleted_at_any_time(panel, viewer, small_sheet, gate, small):
+    run_to_the_fit(panel, small_sheet, gate)
     viewer.layers["Gels"].name = "mine"
     viewer.layers.remove("Mean gel")
     gate.opened.set()
@@ -83,12 +83,12 @@ def test_layers_may_be_renamed_and_deleted_at_any_time(panel, viewer, sheet, gat
     panel.go_to("Results")
     viewer.layers.clear()
     panel.results.table.selectRow(1)
-    np.testing.assert_array_equal(viewer.layers["Regions"].data, analysis.regions.labels)
+    np.testing.assert_array_equal(viewer.layers["Regions"].data, small.regions.labels)
 
 
-def test_a_fault_of_ours_is_reported_and_leaves_the_dock_usable(panel, sheet, monkeypatch, capsys):
+def test_a_fault_of_ours_is_reported_and_leaves_the_dock_usable(panel, small_sheet, monkeypatch, capsys):
     monkeypatch.setattr(STEPS["align"], "work", lambda *_: 1 / 0)
-    panel.load.open(sheet)
+    panel.load.open(small_sheet)
     settle(panel)
     press(panel, panel.run_all_button)
     assert "ZeroDivisionError" in panel.bar.message.text()
@@ -96,9 +96,9 @@ def test_a_fault_of_ours_is_reported_and_leaves_the_dock_usable(panel, sheet, mo
     assert panel.run_all_button.isEnabled()
 
 
-def test_closing_the_dock_or_the_window_stops_the_run(window_viewer, sheet, gate):
+def test_closing_the_dock_or_the_window_stops_the_run(window_viewer, small_sheet, gate):
     panel = open_workbench(window_viewer)
-    run_to_the_fit(panel, sheet, gate)
+    run_to_the_fit(panel, small_sheet, gate)
     window_viewer.window.remove_dock_widget("all")
     wait_until(gate.cancelled.is_set)
     window_viewer.layers["Spots"].add((3, 3))  # nobody is listening any more

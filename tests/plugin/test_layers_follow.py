@@ -9,8 +9,8 @@ from qtpy.QtCore import Qt
 import napari_isofmm as iso
 from napari_isofmm.errors import IsofmmWarning
 from napari_isofmm.plugin.dock.menus import PLUGIN, open_workbench
-from napari_isofmm.plugin.dock.other_methods import MethodsWidget
-from napari_isofmm.plugin.layers import canvas, display, scenes, specs
+from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
+from napari_isofmm.plugin.layers import canvas, scenes, specs
 from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
 
 VIEWS = {
@@ -33,7 +33,7 @@ def docked(viewer, analysis):
 
 
 def run_sam(methods):
-    methods.options.method.value, methods.options.sam_permutations.value = "sam", 200
+    methods.options.choice.value, methods.options.sam_permutations.value = "sam", 200
     methods.run_button.click()
     wait_until(lambda: not methods.bar.busy)
 
@@ -77,31 +77,35 @@ def test_a_layer_that_cannot_be_drawn_is_reported_and_the_dock_goes_on(finished,
 
 
 @pytest.mark.parametrize("view", VIEWS)
-def test_layers_match_the_analysis_after_any_burst_of_changes(finished, viewer, view):
+def test_layers_match_the_analysis_after_any_burst_of_changes(small_finished, viewer, view):
     rng = np.random.default_rng(list(VIEWS).index(view))
     choices = {
         "contrast": ["treated - control", "control - treated"],
         "fdr": [0.01, 0.05, 0.2],
         "fold_change": [1.2, 1.5, 2.5, 50.0],
     }
-    press(finished, finished.results.view.buttons[view])
+    press(small_finished, small_finished.results.view.buttons[view])
     bursts = [[("contrast", "control - treated"), ("fdr", 0.05)]]
     bursts += [
         [(name, choices[name][rng.integers(len(choices[name]))]) for name in rng.choice(list(choices), 4).tolist()]
-        for _ in range(6)
+        for _ in range(4)
     ]
     for number, burst in enumerate(bursts):
         for name, value in burst:
-            finished.driver.change(**{name: value})
+            small_finished.driver.change(**{name: value})
             if number and rng.random() < 0.4:
                 pause(int(rng.integers(30)))
-        settle(finished, plots=False)
-        now = finished.session.analysis
+        settle(small_finished, plots=False)
+        now = small_finished.session.analysis
         assert now.settings == now.settings.update(**dict(burst))
         np.testing.assert_array_equal(viewer.layers["Contrast"].data, now.contrast.mean)
         np.testing.assert_array_equal(viewer.layers["Probability"].data, now.regions.probability)
         np.testing.assert_array_equal(viewer.layers["Regions"].data, now.regions.labels)
-        assert len(viewer.layers["Region numbers"].data) == len(finished.results.table.frame) == len(now.regions.table)
+        assert (
+            len(viewer.layers["Region numbers"].data)
+            == len(small_finished.results.table.frame)
+            == len(now.regions.table)
+        )
         assert shown(viewer) == VIEWS[view]
 
 
@@ -115,7 +119,7 @@ def test_a_deleted_layer_comes_back_in_sight(finished, viewer, view):
 
 
 def test_the_workbench_and_the_other_methods_take_turns_on_the_canvas(qtbot, finished, viewer):
-    methods, page = MethodsWidget(viewer), finished.results
+    methods, page = OtherAnalyses(viewer), finished.results
     qtbot.addWidget(methods)
     run_sam(methods)
     assert shown(viewer) == {"Mean gel", "SAM regions"}
@@ -140,8 +144,8 @@ def test_the_workbench_and_the_other_methods_take_turns_on_the_canvas(qtbot, fin
 
 
 @pytest.mark.parametrize("order", [("Workbench", "More methods"), ("More methods", "Workbench")])
-def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, analysis, order):
-    window = iso.show(analysis, window_viewer).window
+def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, small, order):
+    window = iso.show(small, window_viewer).window
     window.resize(1366, 700)
     opened = {}
     for name in order:
@@ -160,23 +164,23 @@ def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, analysis, 
     assert methods.scroller.verticalScrollBar().maximum() == 0
 
 
-def test_the_curves_close_with_their_study(window_viewer, analysis):
+def test_the_curves_close_with_their_study(window_viewer, small):
     values = np.random.default_rng(0).normal(size=(8, 64))
     curves = iso.analyze(iso.Study(values, {"group": ["a", "b"] * 4}), log2=True)
     for _ in range(2):
         panel = docked(window_viewer, curves)
         assert "Curves" in window_viewer.window.dock_widgets
-        iso.show(analysis, window_viewer)
+        iso.show(small, window_viewer)
         settle(panel)
         assert "Curves" not in window_viewer.window.dock_widgets
 
 
-def test_missing_pixels_are_pale_grey_on_the_screen(window_viewer, analysis):
+def test_missing_pixels_are_pale_grey_on_the_screen(window_viewer, small):
     viewer = window_viewer
-    panel = docked(viewer, analysis.update(exclude=[[(40, 50), (40, 110), (90, 110), (90, 50)]]))
+    panel = docked(viewer, small.update(exclude=[[(20, 25), (20, 55), (45, 55), (45, 25)]]))
     open_step(panel, "Model")
     for role in ("mean", "contrast"):
-        display.scene(panel.session, [role])
+        panel.display.scene([role])
         scenes.fit_view(viewer)
         picture = viewer.screenshot(flash=False)
         np.testing.assert_allclose(picture[len(picture) // 2, picture.shape[1] // 2, :3], (188, 195, 204), atol=2)

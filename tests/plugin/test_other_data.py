@@ -8,8 +8,8 @@ import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import napari_isofmm as iso
-from napari_isofmm.plugin.dock import preferences
 from napari_isofmm.plugin.dock.controls import unfold
+from napari_isofmm.plugin.state import preferences
 from tests.plugin.user import open_step, pick, press, settle, type_line
 
 GROUPS = ["a", "b"] * 4
@@ -39,7 +39,7 @@ def test_a_file_with_several_arrays_asks_for_one(request, start, tmp_path):
         assert (panel.driver.settings.array, panel.session.analysis.loaded.shape) == (name, (length,))
 
 
-def test_options_for_files_do_not_stop_the_simulated_gels(panel):
+def test_options_for_files_do_not_stop_the_simulated_gels(panel, small_sample):
     type_line(panel, panel.load.array, "left")
     type_line(panel, panel.load.bins, "8 16")
     press(panel, panel.load.demo_button)

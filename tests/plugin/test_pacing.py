@@ -10,8 +10,7 @@ from qtpy.QtCore import QTimer
 
 import napari_isofmm as iso
 from napari_isofmm.plugin.dock.menus import open_workbench
-from napari_isofmm.plugin.layers import display
-from napari_isofmm.plugin.layers.backlog import Backlog
+from napari_isofmm.plugin.layers.backlog import Backlog, backlog_of
 from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
 
 FINDINGS = ["Mean gel", "Regions", "Region numbers", "Selected region"]
@@ -19,8 +18,8 @@ ALL_LAYERS = ["Gels", "Mean gel", "Contrast", "Probability", "Spots", *FINDINGS[
 
 
 @pytest.fixture(scope="module")
-def saved(analysis, tmp_path_factory):
-    analysis.save(path := tmp_path_factory.mktemp("saved") / "run.isofmm")
+def saved(small, tmp_path_factory):
+    small.save(path := tmp_path_factory.mktemp("saved") / "run.isofmm")
     return path
 
 
@@ -40,7 +39,7 @@ def start_opening(panel, saved):
     panel.bar._job.join()
     while panel.bar.busy:
         panel.bar._poll()
-    assert panel.session.backlog and not panel.viewer.layers
+    assert backlog_of(panel.viewer) and not panel.viewer.layers
 
 
 def test_without_a_dock_nothing_waits():
@@ -78,42 +77,42 @@ def test_a_saved_analysis_comes_one_layer_a_turn(panel, viewer, saved):
 
 
 @pytest.mark.parametrize("turns", [0, 3, 8])
-def test_the_user_need_not_wait_for_the_layers(panel, viewer, saved, analysis, turns):
+def test_the_user_need_not_wait_for_the_layers(panel, viewer, saved, small, turns):
     start_opening(panel, saved)
     for _ in range(turns):
-        panel.session.backlog.take_turn()
+        backlog_of(panel.viewer).take_turn()
     panel.results.fold_change.value = 2.0
     panel.results.table.selectRow(0)
     for title in ("Align", "Prepare", "Spots"):
         panel.go_to(title)
     settle(panel, plots=False)
     assert visible(viewer) == ["Mean gel", "Spots"] and set(names(viewer)) - {"Selected region"} == set(ALL_LAYERS[:-1])
-    np.testing.assert_array_equal(viewer.layers["Regions"].data, analysis.update(fold_change=2.0).regions.labels)
+    np.testing.assert_array_equal(viewer.layers["Regions"].data, small.update(fold_change=2.0).regions.labels)
 
 
-def test_a_script_gets_all_its_layers_at_once_and_none_of_a_study_that_it_replaced(panel, viewer, saved, analysis):
+def test_a_script_gets_all_its_layers_at_once_and_none_of_a_study_that_it_replaced(panel, viewer, saved, small):
     start_opening(panel, saved)
-    other = analysis.update(fold_change=2.0)
+    other = small.update(fold_change=2.0)
     iso.show(other, viewer)
-    assert not panel.session.backlog and names(viewer) == ALL_LAYERS and visible(viewer) == FINDINGS
+    assert not backlog_of(panel.viewer) and names(viewer) == ALL_LAYERS and visible(viewer) == FINDINGS
     np.testing.assert_array_equal(viewer.layers["Regions"].data, other.regions.labels)
 
 
-def test_a_cancel_after_the_old_layers_have_gone_brings_them_back(finished, viewer, sheet, analysis):
-    finished.load.open(sheet)
-    finished.bar._job.join()
-    finished.bar._poll()
+def test_a_cancel_after_the_old_layers_have_gone_brings_them_back(small_finished, viewer, small_sheet, small):
+    small_finished.load.open(small_sheet)
+    small_finished.bar._job.join()
+    small_finished.bar._poll()
     assert "Regions" not in viewer.layers
-    finished.bar.cancel()
-    settle(finished, plots=False)
-    assert finished.session.analysis is analysis and visible(viewer) == FINDINGS
+    small_finished.bar.cancel()
+    settle(small_finished, plots=False)
+    assert small_finished.session.analysis is small and visible(viewer) == FINDINGS
 
 
 @pytest.mark.parametrize("turns", [0, 1, 4])
 def test_a_grid_that_is_half_built_can_be_left(finished, viewer, turns):
     finished.results.view.buttons["All four"].click()
     for _ in range(turns):
-        finished.session.backlog.take_turn()
+        backlog_of(finished.viewer).take_turn()
     assert viewer.canvas.grid.enabled and len(visible(viewer)) < 4
     press(finished, finished.results.view.buttons["Regions"])
     assert visible(viewer) == FINDINGS and (viewer.canvas.grid.enabled, viewer.canvas.grid.shape) == (False, (-1, -1))
@@ -131,16 +130,16 @@ def test_layers_may_be_deleted_while_a_grid_is_built(finished, viewer):
 
 
 def test_a_fault_in_a_later_turn_is_reported_and_the_rest_goes_on(finished, viewer, capsys):
-    finished.session.backlog.add("fault", lambda: 1 / 0)
-    display.grid(finished.session, ["mean", "contrast"])
-    wait_until(lambda: not finished.session.backlog)
+    backlog_of(finished.viewer).add("fault", lambda: 1 / 0)
+    finished.display.grid(["mean", "contrast"])
+    wait_until(lambda: not backlog_of(finished.viewer))
     assert "ZeroDivisionError" in finished.trouble.text() and "Traceback" in capsys.readouterr().err
     assert visible(viewer) == ["Mean gel", "Contrast"]
 
 
 def test_closing_the_dock_completes_the_layers_and_closing_the_window_drops_them(window_viewer, saved):
     start_opening(panel := open_workbench(window_viewer), saved)
-    panel.session.backlog.take_turn()
+    backlog_of(panel.viewer).take_turn()
     window_viewer.window.remove_dock_widget("all")
     assert names(window_viewer)[:7] == ALL_LAYERS[:7]
     window_viewer.layers.clear()
@@ -164,7 +163,7 @@ def drop():
     viewer.open({str(saved)!r}, plugin="napari-isofmm")
     seen.append("napari_isofmm.plugin.dock.panel" in sys.modules)
 QTimer.singleShot(0, drop)
-wait_until(lambda: "Selected region" in viewer.layers)
+wait_until(lambda: "Gels" in viewer.layers)
 assert seen == [False]
 viewer.close()
 """

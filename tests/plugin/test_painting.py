@@ -118,7 +118,7 @@ def test_edits_outlast_a_new_crop_leaving_out_and_saving(preparing, viewer, tmp_
     preparing.driver.change(rows=(40, 120), leave_out=["gel03.tif"])
     use(preparing, "Paint out", np.s_[60, 60])
     press(preparing, preparing.step_button)
-    preparing.export.save(tmp_path / "kept.isofmm")
+    preparing.save(tmp_path / "kept.isofmm")
     settle(preparing, plots=False)
     preparing.load.open(tmp_path / "kept.isofmm")
     settle(preparing, plots=False)

@@ -12,14 +12,14 @@ FINDINGS = ["Mean gel", "Regions", "Region numbers", "Selected region"]
 
 
 @pytest.fixture(scope="module")
-def studies(simulation, analysis, sheet, tmp_path_factory):
+def studies(small_simulation, small, small_sheet, tmp_path_factory):
     """A sheet, and saved analyses of three sizes, two of them with the same units."""
-    folder, study = tmp_path_factory.mktemp("studies"), simulation.study
-    rows = np.r_[0:8, 12:20]
-    small = iso.Study(study.images[rows, :96, :120], study.samples.iloc[rows])
-    for number, each in enumerate([analysis, *(iso.analyze(each, align=False) for each in (study, small))]):
+    folder, study = tmp_path_factory.mktemp("studies"), small_simulation.study
+    rows = np.r_[0:4, 8:12]
+    smaller = iso.Study(study.images[rows, :56, :72], study.samples.iloc[rows])
+    for number, each in enumerate([small, *(iso.analyze(each, align=False) for each in (study, smaller))]):
         each.save(folder / f"{number}.isofmm")
-    return [sheet, *sorted(folder.iterdir())]
+    return [small_sheet, *sorted(folder.iterdir())]
 
 
 def unfold_checks(panel):
@@ -59,6 +59,7 @@ def hurry(panel, studies, random):
         lambda: viewer.layers and viewer.layers.remove(any_of(viewer.layers)),
         lambda: results.table.selectRow(1),
         panel.bar.cancel,
+        panel.undo,
     ]
     any_of(actions)()
     pause(any_of([1, 20, 60, 150]))

@@ -144,11 +144,11 @@ def test_a_saved_analysis_is_read_without_doubling_layers(viewer, finished, regi
     np.testing.assert_array_equal(viewer.layers["Regions"].data, other.regions.labels)
 
 
-def test_the_sample_leads_straight_to_the_planted_changes(viewer, open_panel, registered):
+def test_the_sample_leads_straight_to_the_planted_changes(viewer, open_panel, registered, small_sample):
     viewer.open_sample("napari-isofmm", "simulated_study")
     panel = open_panel(viewer)
     press(panel, panel.run_all_button)
-    planted = iso.simulate_study().proteins.query("abs(log2_fold) > 1.2 and not hidden")
+    planted = small_sample.proteins.query("abs(log2_fold) > 1.2 and not hidden")
     labels = viewer.layers["Regions"].data
     assert (labels[tuple(planted[["row", "column"]].round().to_numpy(int).T)] > 0).mean() > 0.7
 

@@ -1,13 +1,10 @@
 """The workbench in a real napari window, with the mouse, from loading to export."""
 
-import os
 import runpy
-import subprocess
-import sys
 
+import numba
 import numpy as np
 import pandas as pd
-import pytest
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QScrollArea
 
@@ -29,35 +26,36 @@ def assert_same_tables(one, other):
         assert (one / name).read_bytes() == (other / name).read_bytes(), name
 
 
-def test_from_the_sheet_to_the_export(window_viewer, sheet, tmp_path, monkeypatch):
+def test_from_the_sheet_to_the_export(window_viewer, small_sheet, tmp_path, monkeypatch):
+    assert numba.config.THREADING_LAYER == "workqueue"
     viewer = window_viewer
     panel = viewer.window.add_plugin_dock_widget("napari-isofmm", "Workbench")[1].panel
     pause(50)
-    answer_dialogs_with(monkeypatch, sheet)
+    answer_dialogs_with(monkeypatch, small_sheet)
     press(panel, panel.load.sheet_button)
 
     tools = open_step(panel, "Prepare").tools
     press(panel, tools.tool.buttons["Crop"])
-    stroke(viewer, viewer.layers["Crop"], (3.5, 5.5), (60, 80), (123.5, 155.5))
+    stroke(viewer, viewer.layers["Crop"], (3.5, 5.5), (30, 40), (61.5, 77.5))
     settle(panel)
     press(panel, tools.tool.buttons["Exclude an area"])
-    stroke(viewer, viewer.layers["Excluded"], (10, 10), (10, 30), (20, 35), (30, 30), (30, 10), (20, 8))
+    stroke(viewer, viewer.layers["Excluded"], (8, 8), (8, 16), (12, 18), (16, 16), (16, 8), (12, 7))
     settle(panel)
-    assert (panel.driver.settings.rows, panel.driver.settings.columns) == ((4, 124), (6, 156))
+    assert (panel.driver.settings.rows, panel.driver.settings.columns) == ((4, 62), (6, 78))
     press(panel, panel.run_all_button)
     assert panel.page is panel.results
-    assert not panel.session.analysis.study.mask[20 - 4, 20 - 6]
+    assert not panel.session.analysis.study.mask[12 - 4, 12 - 6]
 
     page, spots = open_step(panel, "Spots"), viewer.layers["Spots"]
     first, count = spots.data[0].copy(), len(spots.data)
     press(panel, page.tool.buttons["Add"])
-    stroke(viewer, spots, (100, 75))
+    stroke(viewer, spots, (50, 35))
     settle(panel)
     press(panel, page.tool.buttons["Move"])
     stroke(viewer, spots, first, first + 1, first + 3, first + 4)
     settle(panel)
     moved = page.table.frame[["row", "column"]].to_numpy()
-    assert len(moved) == count + 1 and tuple(moved[-1]) == (100, 75)
+    assert len(moved) == count + 1 and tuple(moved[-1]) == (50, 35)
     assert 2 <= (moved[0] - first).min() <= 4
 
     page = open_step(panel, "Results")
@@ -70,18 +68,27 @@ def test_from_the_sheet_to_the_export(window_viewer, sheet, tmp_path, monkeypatc
     assert viewer.scene.camera.zoom != zoom
 
     pick(panel, open_step(panel, "Export").gel, "gel03.tif")
-    assert panel.export.destination.value == sheet.parent / "results"
+    assert panel.export.destination.value == small_sheet.parent / "results"
     panel.export.destination.value = tmp_path / "dock"
     press(panel, panel.step_button)
     assert set(states(panel).values()) == {"done"}, panel.bar.message.text()
     assert set(pd.read_csv(tmp_path / "dock" / "pick_list.csv")["gel"]) == {"gel03.tif"}
     runpy.run_path(str(tmp_path / "dock" / "repeat.py"))
     assert_same_tables(tmp_path / "dock", tmp_path / "dock" / "repeated")
-    main(["run", str(sheet), "--settings", str(tmp_path / "dock" / "settings.json"), "--out", str(tmp_path / "cli")])
+    main(
+        [
+            "run",
+            str(small_sheet),
+            "--settings",
+            str(tmp_path / "dock" / "settings.json"),
+            "--out",
+            str(tmp_path / "cli"),
+        ]
+    )
     assert_same_tables(tmp_path / "dock", tmp_path / "cli")
 
     answer_dialogs_with(monkeypatch, tmp_path / "kept")
-    press(panel, panel.export.save_button)
+    press(panel, panel.save_button)
     assert iso.open_analysis(tmp_path / "kept.isofmm").settings == panel.driver.settings
 
 
@@ -105,19 +112,6 @@ def test_a_drop_opens_the_dock_and_every_step_fits_a_small_screen(window_viewer,
         assert page.height() <= scroller.viewport().height(), title
     assert viewer.window.geometry()[2:] == (1366, 700)
     assert panel.width() < 1366 / 3
-
-
-def test_the_same_under_the_workqueue_threading_layer(window_viewer, request):
-    """Under that layer, numba aborts the process if two threads run parallel code at once."""
-    if os.environ.get("NUMBA_THREADING_LAYER") == "workqueue":
-        pytest.skip("this whole run uses the workqueue layer")
-    window_viewer.close()
-    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::test_from_the_sheet_to_the_export"]
-    environment = os.environ | {"NUMBA_THREADING_LAYER": "workqueue"}
-    done = subprocess.run(
-        command, env=environment, cwd=request.config.rootpath, capture_output=True, text=True, timeout=900
-    )
-    assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_the_plugins_menu_finds_the_dock_that_a_reader_opened(window_viewer):

@@ -15,26 +15,12 @@ from qtpy.QtWidgets import (
     QDialog,
     QLabel,
     QTableView,
-    QTableWidgetSelectionRange,
+    QToolBar,
 )
 
 import napari_isofmm as iso
 from napari_isofmm.plugin.views.plots import Plot
-from tests.plugin.user import open_step, pick, press, settle, states, type_line, visible
-
-
-def load(panel, path):
-    panel.load.open(path)
-    settle(panel)
-
-
-def type_cells(panel, rows, column, text):
-    """Select cells of the sheet, and type once."""
-    table = panel.load.sheet
-    table.clearSelection()
-    table.setRangeSelected(QTableWidgetSelectionRange(rows[0], column, rows[-1], column), True)
-    table.item(rows[0], column).setText(text)
-    settle(panel)
+from tests.plugin.user import load, open_step, pick, press, settle, states, type_cells, type_line, visible
 
 
 def test_a_step_that_cannot_run_says_why(panel):
@@ -61,11 +47,11 @@ def test_every_control_has_a_tooltip_and_advanced_ones_are_folded(finished):
     assert not finished.findChild(QComboBox, "transform").isVisible()
 
 
-def test_steps_run_one_by_one_and_a_change_marks_only_the_later_ones_stale(panel, viewer, sheet, analysis):
-    load(panel, sheet)
+def test_steps_run_one_by_one_and_a_change_marks_only_the_later_ones_stale(panel, viewer, small_sheet, small):
+    load(panel, small_sheet)
     while panel.page is not panel.export:
         press(panel, panel.step_button)
-    pd.testing.assert_frame_equal(panel.session.analysis.regions.table, analysis.regions.table)
+    pd.testing.assert_frame_equal(panel.session.analysis.regions.table, small.regions.table)
     count = len(viewer.layers)  # before Prepare adds the layer of flaws, which leaves with that page
     open_step(panel, "Prepare")
     pick(panel, panel.findChild(QComboBox, "normalisation")._magic_widget, "Total intensity")
@@ -86,20 +72,20 @@ def test_a_bad_sheet_gives_a_message_and_keeps_the_analysis(finished, analysis, 
     assert finished.session.analysis is analysis
 
 
-def test_groups_typed_for_a_bare_folder_give_the_result_of_the_sheet(panel, viewer, sheet, analysis, tmp_path):
-    folder = shutil.copytree(sheet.parent, tmp_path / "scans", ignore=shutil.ignore_patterns("*.csv"))
+def test_groups_typed_for_a_bare_folder_give_the_result_of_the_sheet(panel, viewer, small_sheet, small, tmp_path):
+    folder = shutil.copytree(small_sheet.parent, tmp_path / "scans", ignore=shutil.ignore_patterns("*.csv"))
     load(panel, folder)
     press(panel, panel.run_all_button)
     assert panel.page is panel.load
     assert "group" in panel.bar.message.text()
-    type_cells(panel, range(10), 1, "control")
-    type_cells(panel, range(10, 20), 1, "treated")
+    type_cells(panel, range(6), 1, "control")
+    type_cells(panel, range(6, 12), 1, "treated")
     panel.load.sheet.setCurrentCell(0, 2)
-    panel.load.sheet.paste("\n".join(analysis.loaded.samples["animal"]))
+    panel.load.sheet.paste("\n".join(small.loaded.samples["animal"]))
     assert viewer.dims.axis_labels[0] == "gel01 · control"
-    assert "treated: 10 from 5 subjects" in panel.load.summary.text()
+    assert "treated: 6 from 3 subjects" in panel.load.summary.text()
     press(panel, panel.run_all_button)
-    pd.testing.assert_frame_equal(panel.session.analysis.regions.table, analysis.regions.table)
+    pd.testing.assert_frame_equal(panel.session.analysis.regions.table, small.regions.table)
     assert not list(folder.glob("*.csv"))
 
 
@@ -126,10 +112,10 @@ def test_layers_that_cannot_make_a_study_are_refused(panel, viewer):
     assert "'a' and 'b' differ" in panel.bar.message.text()
 
 
-def test_an_outlying_gel_is_named_and_can_be_left_out(panel, viewer, simulation):
-    images = simulation.study.images.copy()
-    images[4] = iso.simulate_study(shape=(128, 160), animals=1, seed=9).study.images[0]
-    iso.show(iso.analyze(iso.Study(images, simulation.study.samples)), viewer)
+def test_an_outlying_gel_is_named_and_can_be_left_out(panel, viewer, small_simulation):
+    images = small_simulation.study.images.copy()
+    images[4] = iso.simulate_study(shape=(64, 80), animals=1, seed=9).study.images[0]
+    iso.show(iso.analyze(iso.Study(images, small_simulation.study.samples)), viewer)
     page = open_step(panel, "Align")
     assert "gel05.tif" in page.summary.text()
     page.table.selectRow(4)
@@ -142,10 +128,10 @@ def test_an_outlying_gel_is_named_and_can_be_left_out(panel, viewer, simulation)
     assert open_step(panel, "Load").sheet.item(4, 0).checkState() == Qt.CheckState.Unchecked
 
 
-def test_the_overlay_and_arrows_show_a_known_shift(panel, viewer, simulation):
-    images = simulation.study.images.copy()
+def test_the_overlay_and_arrows_show_a_known_shift(panel, viewer, small_simulation):
+    images = small_simulation.study.images[::2].copy()
     images[1] = np.roll(images[1], (5, -7), (0, 1))
-    iso.show(iso.analyze(iso.Study(images, simulation.study.samples), reference="gel01.tif"), viewer)
+    iso.show(iso.analyze(iso.Study(images, small_simulation.study.samples[::2]), reference="gel01.tif"), viewer)
     page, tint = open_step(panel, "Align"), {}
     for view in ("Before", "After"):
         press(panel, page.view.buttons[view])
@@ -160,6 +146,7 @@ def test_the_overlay_and_arrows_show_a_known_shift(panel, viewer, simulation):
 
 def test_landmarks_come_and_go_in_pairs(finished, viewer, analysis):
     page = open_step(finished, "Align")
+    page.view.buttons["Before"].click()
     page.place.click()
     layer = viewer.layers["Landmarks"]
     clicks = [(20, 20), (21, 22), (100, 30), (101, 32), (60, 140), (61, 142), (5, 5)]
@@ -265,22 +252,22 @@ def test_subjects_that_span_groups_can_be_read_either_way(open_panel, viewer, an
     np.testing.assert_array_equal(panel.driver.analysis.regions.labels, analysis.regions.labels)
 
 
-def test_the_sampler_and_its_checks_are_reachable(finished, viewer):
-    page = open_step(finished, "Model")
-    pick(finished, page.method, "MCMC, as published")
+def test_the_sampler_and_its_checks_are_reachable(small_finished, viewer):
+    page = open_step(small_finished, "Model")
+    pick(small_finished, page.method, "MCMC, as published")
     for name, value in {"coefficients": 500, "burn_in": 50, "draws": 100, "thin": 1}.items():
-        finished.findChild(QAbstractSpinBox, name).setValue(value)
-    press(finished, finished.step_button)
+        small_finished.findChild(QAbstractSpinBox, name).setValue(value)
+    press(small_finished, small_finished.step_button)
     page.checks.show()
-    settle(finished)
-    model = finished.session.analysis.model
+    settle(small_finished)
+    model = small_finished.session.analysis.model
     assert len(page.checks.diagnostics.frame) == len(model.diagnostics.table)
     assert f"{len(model.compression.kept):,} kept" in page.checks.compression.figure.axes[0].get_xlabel()
-    press(finished, page.checks.compressed)
+    press(small_finished, page.checks.compressed)
     np.testing.assert_allclose(viewer.layers["Compressed"].data, np.exp2(model.compressed(0)))
-    press(finished, page.checks.virtual)
+    press(small_finished, page.checks.virtual)
     assert visible(viewer) == ["Real: gel01.tif", "Virtual gel"] and viewer.canvas.grid.enabled
-    open_step(finished, "Results")
+    open_step(small_finished, "Results")
     assert "Virtual gel" not in viewer.layers and not viewer.canvas.grid.enabled
 
 
@@ -309,23 +296,23 @@ def test_naming_the_dyes_aligns_again_in_the_frame_of_the_crop(finished, analysi
     assert finished.driver.settings.reference == analysis.aligned.alignment.reference
 
 
-def test_limits_and_contrasts_redraw_without_refitting(finished, viewer, analysis):
-    page = finished.results
+def test_limits_and_contrasts_redraw_without_refitting(small_finished, viewer, small):
+    page = small_finished.results
     for value in (1.6, 1.7, 2.0):  # faster than they can be drawn
         page.fold_change.value = value
     page.fdr.value = 0.05
-    settle(finished)
-    expected = analysis.contrast.regions(fold_change=2.0, fdr=0.05)
+    settle(small_finished)
+    expected = small.contrast.regions(fold_change=2.0, fdr=0.05)
     np.testing.assert_array_equal(viewer.layers["Regions"].data, expected.labels)
     assert len(page.table.frame) == len(expected.table)
-    pick(finished, page.contrast.choice, "control vs treated")
-    np.testing.assert_allclose(viewer.layers["Contrast"].data, -analysis.contrast.mean, atol=1e-5)
-    pick(finished, page.contrast.choice, "Other…")
-    type_line(finished, page.contrast.typed, "treated - contrl")
-    assert "control" in finished.bar.message.text()
-    type_line(finished, page.contrast.typed, "(treated - control)/2")
-    np.testing.assert_allclose(viewer.layers["Contrast"].data, analysis.contrast.mean / 2, atol=1e-5)
-    assert finished.session.analysis.model is analysis.model
+    pick(small_finished, page.contrast.choice, "control vs treated")
+    np.testing.assert_allclose(viewer.layers["Contrast"].data, -small.contrast.mean, atol=1e-5)
+    pick(small_finished, page.contrast.choice, "Other…")
+    type_line(small_finished, page.contrast.typed, "treated - contrl")
+    assert "control" in small_finished.bar.message.text()
+    type_line(small_finished, page.contrast.typed, "(treated - control)/2")
+    np.testing.assert_allclose(viewer.layers["Contrast"].data, small.contrast.mean / 2, atol=1e-5)
+    assert small_finished.session.analysis.model is small.model
 
 
 def test_a_sorted_table_still_leads_to_the_right_region(finished, viewer, analysis):
@@ -356,16 +343,19 @@ def test_the_surface_turns_by_dragging_and_opens_large(finished, qtbot):
     assert [axes.azim for axes in plot.figure.axes] == [azimuth - 30] * 2
     plot.enlarge()
     settle(finished)
-    assert plot.findChild(QDialog).isVisible()
+    toolbar = plot.findChild(QDialog).findChild(QToolBar)
+    picture = toolbar.grab().toImage()
+    across = [picture.pixelColor(x, picture.height() // 2).lightness() for x in range(picture.width())]
+    assert toolbar.isVisible() and min(across) < 60 and np.median(across) > 230  # black icons on white
 
 
-def test_a_folder_dropped_on_the_panel_is_loaded(panel, sheet, analysis):
+def test_a_folder_dropped_on_the_panel_is_loaded(panel, small_sheet, small):
     dropped = QMimeData()
-    dropped.setUrls([QUrl.fromLocalFile(str(sheet.parent))])
+    dropped.setUrls([QUrl.fromLocalFile(str(small_sheet.parent))])
     how = (Qt.DropAction.CopyAction, dropped, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
     panel.dropEvent(QDropEvent(QPointF(5, 5), *how))
     settle(panel)
-    pd.testing.assert_frame_equal(panel.session.analysis.loaded.samples, analysis.loaded.samples)
+    pd.testing.assert_frame_equal(panel.session.analysis.loaded.samples, small.loaded.samples)
 
 
 def test_the_four_panels_take_one_click(finished, viewer):
@@ -393,29 +383,29 @@ def test_values_that_are_not_log2_ask_for_a_difference(panel, viewer):
 
 
 @pytest.mark.parametrize("names", [("<b>x</b>", "=1+1"), ("wild-type", "5 µM"), ("$a^$ & b", "007")])
-def test_awkward_group_names_work_and_stay_text(finished, viewer, names):
-    open_step(finished, "Load")
-    type_cells(finished, range(10), 1, names[0])
-    type_cells(finished, range(10, 20), 1, names[1])
-    press(finished, finished.run_all_button)
-    pick(finished, finished.results.contrast.choice, " vs ".join(names))
-    settle(finished)
-    assert set(finished.results.table.frame["higher_in"]) == set(names)
+def test_awkward_group_names_work_and_stay_text(small_finished, viewer, names):
+    open_step(small_finished, "Load")
+    type_cells(small_finished, range(6), 1, names[0])
+    type_cells(small_finished, range(6, 12), 1, names[1])
+    press(small_finished, small_finished.run_all_button)
+    pick(small_finished, small_finished.results.contrast.choice, " vs ".join(names))
+    settle(small_finished)
+    assert set(small_finished.results.table.frame["higher_in"]) == set(names)
     assert f"Red: higher in {names[0]}" in viewer.canvas.overlays.text.text
-    assert not any(plot.hint.text() for plot in finished.results.findChildren(Plot) if plot.hint.isVisible())
-    showing = [label for label in finished.findChildren(QLabel) if names[0] in label.text()]
+    assert not any(plot.hint.text() for plot in small_finished.results.findChildren(Plot) if plot.hint.isVisible())
+    showing = [label for label in small_finished.findChildren(QLabel) if names[0] in label.text()]
     assert showing and all(label.textFormat() == Qt.TextFormat.PlainText for label in showing)
 
 
-def test_habits_are_remembered_but_not_what_belongs_to_one_study(finished, open_panel, sheet):
-    finished.results.fdr.value = 0.03
-    finished.driver.change(rows=(5, 100))
-    later = open_panel(type(finished.viewer)())
-    load(later, sheet)
+def test_habits_are_remembered_but_not_what_belongs_to_one_study(small_finished, open_panel, small_sheet):
+    small_finished.results.fdr.value = 0.03
+    small_finished.driver.change(rows=(5, 60))
+    later = open_panel(type(small_finished.viewer)())
+    load(later, small_sheet)
     assert later.driver.settings == iso.Settings(fdr=0.03)
     assert "FDR 0.03" in later.load.habits.text()
     press(later, later.load.reset)
-    assert open_panel(type(finished.viewer)()).driver.settings == iso.Settings()
+    assert open_panel(type(small_finished.viewer)()).driver.settings == iso.Settings()
 
 
 @pytest.mark.parametrize("text", ["{", "[]", '{"settings": {"fdr": 7, "method": [], "rows": [1, 2]}, "folder": 3}'])

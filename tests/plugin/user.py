@@ -5,7 +5,7 @@ import time
 import numpy as np
 from qtpy.QtCore import QEvent, QEventLoop, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QTableWidgetSelectionRange
 
 _PATIENCE = 600  # seconds: the first run compiles
 
@@ -30,9 +30,8 @@ def settle(panel, plots=True):
 
     pause(1)
     figures = panel.window().findChildren(Plot) if plots else []
-    session = panel.session
-    wait_until(lambda: not (session.held or session.backlog or panel.bar.busy or any(plot.busy for plot in figures)))
-    assert not panel.session.undrawn  # the dock carries on after such an error, which would hide it
+    wait_until(lambda: not (panel.display.busy or panel.bar.busy or any(plot.busy for plot in figures)))
+    assert not panel.display.trouble  # the dock carries on after such an error, which would hide it
 
 
 def press(panel, button):
@@ -58,6 +57,20 @@ def type_line(panel, line, text):
     line.native.selectAll()
     line.native.insert(text)
     line.native.editingFinished.emit()
+    settle(panel, plots=False)
+
+
+def load(panel, path):
+    panel.load.open(path)
+    settle(panel, plots=False)
+
+
+def type_cells(panel, rows, column, text):
+    """Select cells of the sheet, and type once."""
+    table = open_step(panel, "Load").sheet
+    table.clearSelection()
+    table.setRangeSelected(QTableWidgetSelectionRange(rows[0], column, rows[-1], column), True)
+    table.item(rows[0], column).setText(text)
     settle(panel, plots=False)
 
 

@@ -102,7 +102,7 @@ def _demo(args: argparse.Namespace) -> int:
     if not _can_open_a_window():
         say("\nnapari was not opened: it needs a display, OpenGL and Qt (the 'all' extra).")
         return 0
-    from napari_isofmm.plugin.layers.display import run_viewer
+    from napari_isofmm.plugin.show import run_viewer
 
     run_viewer(analysis)
     return 0

@@ -64,7 +64,7 @@ def too_few_note(made: int, fdr: float) -> tuple[str, ...]:
         return ()
     return (
         f"There are only {made} permutations, too few to show a false discovery rate of {fdr:g} reliably. "
-        "Finding nothing means little here: the image model does better with few subjects.",
+        "Real changes may be missed: the image model does better with few subjects.",
     )
 
 

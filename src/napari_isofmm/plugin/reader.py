@@ -1,4 +1,7 @@
-"""What napari calls for a dropped sheet, folder or saved analysis, and for the sample data."""
+"""What napari calls for a dropped sheet, folder or saved analysis, and for the sample data.
+
+napari imports this for every file that it opens, so each function imports the slow libraries only when it needs them.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +24,12 @@ def get_reader(path: str | Sequence[str]) -> Callable[[Any], LayerTuples] | None
 
 def simulated_study() -> LayerTuples:
     """Return the simulated gels, which the workbench takes up ready to run."""
-    from napari_isofmm.plugin.dock import preferences, sources
+    from napari_isofmm.plugin.state import preferences, sources
 
     return _as_layers(sources.read_simulated(preferences.usual_settings()))
 
 
 def _is_ours(path: Path) -> bool:
-    """Each case imports only what it needs, because the window waits for the answer."""
     if not path.is_dir():
         if path.suffix.lower() == ".isofmm":
             return True
@@ -50,13 +52,13 @@ def _read(path: str | Sequence[str]) -> LayerTuples:
         if docks.is_in_event_loop():  # a drop: load in the background, so that the window stays alive
             menus.dock_workbench().when_ready(lambda panel: panel.load.open(path))
             return [(None,)]
-    from napari_isofmm.plugin.dock import preferences, sources
+    from napari_isofmm.plugin.state import preferences, sources
 
     return _as_layers(sources.read_source(path, preferences.usual_settings()))
 
 
-def _as_layers(analysis: Any) -> LayerTuples:
-    """Return an analysis as layers, and open the workbench once napari has added them to a window."""
+def _as_layers(opened: Any) -> LayerTuples:
+    """Return a study as layers, and open the workbench once napari has added them to a window."""
     from napari_isofmm.plugin.dock import menus
     from napari_isofmm.plugin.layers import display
 
@@ -65,11 +67,11 @@ def _as_layers(analysis: Any) -> LayerTuples:
 
         def open_if_added() -> None:
             viewer = _window_viewer()
-            if viewer is not None and any(layer.metadata.get(display.ANALYSIS) is analysis for layer in viewer.layers):
+            if viewer is not None and any(layer.metadata.get(display.OPENED) is opened for layer in viewer.layers):
                 menus.open_workbench(viewer)
 
         QTimer.singleShot(0, open_if_added)
-    return list(display.layer_tuples(analysis))
+    return list(display.layer_tuples(opened))
 
 
 def _window_viewer() -> Any:

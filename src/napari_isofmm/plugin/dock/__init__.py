@@ -1,1 +1,1 @@
-"""The workbench around its pages: its state, its background work and its controls."""
+"""The workbench around its pages: its edits, its background work and its controls."""

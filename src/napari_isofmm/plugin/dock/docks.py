@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 from qtpy.QtCore import QEvent, QObject, QThread, QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 WORKBENCH_WIDTH = 390
 
+Parent = TypeVar("Parent", bound=QWidget)
+
 
 def is_in_event_loop() -> bool:
     """Return whether this call comes from the running window, and not from a script that expects a result."""
     return QThread.currentThread().loopLevel() > 0
+
+
+def enclosing(widget: Any, kind: type[Parent]) -> Parent | None:
+    """Return the nearest of a widget's parents that is of this kind."""
+    parent = widget.parent()
+    while parent is not None and not isinstance(parent, kind):
+        parent = parent.parent()
+    return parent
 
 
 def share_tabs(widget: QWidget) -> None:
@@ -38,10 +48,8 @@ class _Tabber(QObject):
         return False
 
     def _dock(self) -> QDockWidget | None:
-        widget = self.parent()
-        while widget is not None and not isinstance(widget, QDockWidget):
-            widget = widget.parent()
-        return widget if widget is not None and not widget.isFloating() and not widget.isHidden() else None
+        dock = enclosing(self, QDockWidget)
+        return None if dock is None or dock.isFloating() or dock.isHidden() else dock
 
     def _join(self) -> None:
         dock = self._dock()

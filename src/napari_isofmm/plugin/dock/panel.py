@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import functools
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
-from qtpy.QtWidgets import QScrollArea, QSizePolicy, QStackedWidget, QTableView, QVBoxLayout, QWidget
+from qtpy.QtGui import QKeySequence, QShortcut
+from qtpy.QtWidgets import QHBoxLayout, QScrollArea, QSizePolicy, QStackedWidget, QTableView, QVBoxLayout, QWidget
 
 from napari_isofmm.analysis.concerns.concern import Remedy
-from napari_isofmm.plugin.dock import docks, preferences, theme
-from napari_isofmm.plugin.dock.controls import button, note, plain_tooltip, restyle, row, tell
+from napari_isofmm.plugin.dock import docks, saving, theme
+from napari_isofmm.plugin.dock.controls import button, note, plain_tooltip, restyle, tell
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.session import listen, session_of
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.dock.stepper import Stepper
 from napari_isofmm.plugin.dock.worker import RunBar
-from napari_isofmm.plugin.layers import canvas, display, scenes
+from napari_isofmm.plugin.layers import canvas, scenes
+from napari_isofmm.plugin.layers.backlog import backlog_of
+from napari_isofmm.plugin.layers.display import OPENED
+from napari_isofmm.plugin.layers.editing import Watcher
 from napari_isofmm.plugin.layers.specs import layer_sources
 from napari_isofmm.plugin.pages.align import AlignPage
 from napari_isofmm.plugin.pages.export import ExportPage
@@ -25,6 +30,9 @@ from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page
 from napari_isofmm.plugin.pages.prepare import PreparePage
 from napari_isofmm.plugin.pages.results import ResultsPage
 from napari_isofmm.plugin.pages.spots import SpotsPage
+from napari_isofmm.plugin.state import preferences
+from napari_isofmm.plugin.state.session import session_of
+from napari_isofmm.plugin.views.curves import dock_curves
 
 _TURN_MILLISECONDS = 15  # time for a repaint and the user's input
 _VIEW = "this step's view"
@@ -39,6 +47,7 @@ class Panel(QWidget):
         self.viewer = self.session.viewer
         self.bar = RunBar()
         self.driver = driver = Driver(self.session, self.bar)
+        self.display, self._backlog = driver.display, backlog_of(viewer)
         self.load, self.align, self.prepare = LoadPage(driver), AlignPage(driver), PreparePage(driver)
         self.spots, self.model, self.results = SpotsPage(driver), ModelPage(driver), ResultsPage(driver)
         self.export = ExportPage(driver)
@@ -53,28 +62,44 @@ class Panel(QWidget):
         self.run_all_button = button(
             "Run all", "Run every step that is not up to date, and show the results.", self.run_all
         )
+        self.undo_button = button("Undo", "Take back the last edit, in whichever step (Ctrl+Z).", self.undo)
+        self.redo_button = button("Redo", "Bring back the edit that was undone (Ctrl+Shift+Z).", self.redo)
+        self.save_button = button(
+            "Save…",
+            "Save the analysis as one file. It reopens with all your edits, without the scans.",
+            self.save,
+        )
+        for keys, action in ((QKeySequence.StandardKey.Undo, self.undo), (QKeySequence.StandardKey.Redo, self.redo)):
+            shortcut = QShortcut(keys, self)
+            shortcut.setContext(Qt.ShortcutContext.WidgetWithChildrenShortcut)  # on the canvas, the keys are napari's
+            shortcut.activated.connect(action)
         self._lay_out()
         theme.follow(self.viewer, self)
         self._arrivals = QTimer(self)
         self._arrivals.setSingleShot(True)
+        self._turns = QTimer(self)
+        self._turns.setSingleShot(True)
+        self._connect()
+        self._take_arrival()
+        self._on_adopted()
+        if self.session.analysis is not None:  # again, once the dock has taken its share of the window
+            self._backlog.add("fit", functools.partial(scenes.fit_view, self.viewer))
+
+    def _connect(self) -> None:
         self._arrivals.timeout.connect(self._take_arrival)
-        self._turns = QTimer(self, singleShot=True, interval=_TURN_MILLISECONDS)
         self._turns.timeout.connect(self._take_turn)
-        listen(self, self.session.backlog.grown, self._await_turn)
+        listen(self, self._backlog.grown, self._await_turn)
         listen(self, self.viewer.layers.events.inserted, self._on_layer_added)
         listen(self, self.session.changed, self._on_change)
         listen(self, self.session.adopted, self._on_adopted)
         for switch in (self.align.view, self.prepare.view, self.results.view):
-            listen(self, self.session.disturbance, switch.lift)
-        for page in in_order:
+            listen(self, self.display.disturbance, switch.lift)
+        for page in self.pages.values():
             for table in page.findChildren(QTableView):
                 table.clicked.connect(page.reclaim)
         self.results.concerns.remedy_chosen.connect(self._apply)
+        self.driver.rewound.connect(self._on_rewound)
         self.bar.busy_changed.connect(self._update_frame)
-        self._take_arrival()
-        self._on_adopted()
-        if self.session.analysis is not None:  # again, once the dock has taken its share of the window
-            self.session.backlog.add("fit", functools.partial(scenes.fit_view, self.viewer))
 
     def _lay_out(self) -> None:
         self._stack = QStackedWidget()
@@ -87,15 +112,28 @@ class Panel(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 0, 6, 2)
         layout.setSpacing(6)
-        buttons = row(self.step_button, self.run_all_button)
-        for widget in (self.stepper, self.purpose, self._stack, self.trouble, self.bar, buttons):
-            layout.addWidget(widget, int(widget is self._stack))
+        layout.addWidget(self.stepper)
+        layout.addWidget(self.purpose)
+        layout.addWidget(self._stack, 1)
+        layout.addWidget(self.trouble)
+        layout.addWidget(self.bar)
+        buttons = QHBoxLayout()
+        buttons.setSpacing(5)
+        for each in (self.undo_button, self.redo_button, self.save_button):
+            restyle(each, "minor")
+            buttons.addWidget(each)
+        buttons.addWidget(self.step_button, 3)
+        buttons.addWidget(self.run_all_button, 2)
+        layout.addLayout(buttons)
         self.setMinimumWidth(docks.WORKBENCH_WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setAcceptDrops(True)
 
     def sizeHint(self) -> QSize:
         return QSize(docks.WORKBENCH_WIDTH, 560)
+
+    def showEvent(self, event: Any) -> None:
+        saving.guard_window(self.session, self)
 
     def go_to(self, title: str) -> None:
         """Open a step's page, and show its layers."""
@@ -110,7 +148,7 @@ class Panel(QWidget):
         self._presented = None
         if page is not left:
             scenes.leave_grid(self.viewer)
-            self.session.backlog.add("helper layers", lambda: self._remove_helper_layers(kept=self.page))
+            self._backlog.add("helper layers", lambda: self._remove_helper_layers(kept=self.page))
         self._on_change()
         if page is not left:
             scenes.fit_view(self.viewer)
@@ -120,18 +158,44 @@ class Panel(QWidget):
         canvas.remove(self.viewer, [role for page in others for role in page.own_layers])
 
     def _await_turn(self) -> None:
-        self._turns.start()
+        self._turns.start(_TURN_MILLISECONDS)
 
     def _take_turn(self) -> None:
         if not self.viewer.layers and not self.window().isVisible():  # the viewer was closed
-            self.session.backlog.clear()
+            self._backlog.clear()
         try:
-            self.session.backlog.take_turn()
+            self._backlog.take_turn()
         except Exception as error:
-            display.note_failure(self.session, _VIEW, error)
-            tell(self.trouble, display.trouble(self.session))
-        if self.session.backlog:
+            self.display.note_failure(_VIEW, error)
+            tell(self.trouble, self.display.trouble)
+        if self._backlog:
             self._await_turn()
+
+    def undo(self) -> None:
+        """Take back the last edit."""
+        self._flush_edits()
+        self.driver.rewind(-1)
+
+    def redo(self) -> None:
+        """Bring back the edit that was last undone."""
+        self._flush_edits()
+        self.driver.rewind(1)
+
+    def save(self, path: str | Path | None = None) -> None:
+        """Save the analysis as far as it has come, asking where unless `path` says."""
+        self._flush_edits()
+        if (file := saving.save(self.session, self, path)) is not None:
+            self.bar.say(f"Saved {file}")
+
+    def _flush_edits(self) -> None:
+        for watcher in self.findChildren(Watcher):
+            watcher.flush()
+
+    def _on_rewound(self) -> None:
+        """The layers that are drawn on hold the undone edit, so the page makes them anew."""
+        self._remove_helper_layers(kept=None)
+        self._presented = None
+        self._on_change()
 
     def run_all(self) -> None:
         """Run to the results, or open the step that stands in the way."""
@@ -158,7 +222,7 @@ class Panel(QWidget):
             preferences.remember(study={"source": source, "model": settings.model, "contrast": settings.contrast})
         if self.page is not self.results:
             self.go_to("Results")
-        display.frame(self.session)
+        self.display.frame()
         self.bar.say(" ".join(filter(None, (page.caution() for page in self.pages.values()))), "warning")
 
     def _run_step(self) -> None:
@@ -195,18 +259,18 @@ class Panel(QWidget):
 
     def _on_change(self) -> None:
         analysis = self.driver.analysis
-        display.renew(self.session)
+        self.display.renew()
         self.page.sync()
         self._update_frame()
         # Layers that the user has shown or hidden stay so, unless results have come or gone.
         available = (set(layer_sources(analysis)), analysis.aligned, analysis.prepared, analysis.model)
-        if (available != self._presented or self.session.disturbed) and analysis.loaded is not None:
+        if (available != self._presented or self.display.disturbed) and analysis.loaded is not None:
             self._presented = available
-            with display.drawing(self.session, _VIEW):
-                display.dock_curves(self.session)
+            with self.display.drawing(_VIEW):
+                dock_curves(self.viewer)
                 self.page.present()
-            self.session.set_disturbed(False)
-        tell(self.trouble, display.trouble(self.session))
+            self.display.set_disturbed(False)
+        tell(self.trouble, self.display.trouble)
 
     def _update_frame(self, _busy: bool = False) -> None:
         if self.bar.busy and not self.bar.visibly_busy:
@@ -215,7 +279,8 @@ class Panel(QWidget):
             self.stepper.mark(title, self.state_of(each), each.purpose)
         page, is_idle, is_loaded = self.page, not self.bar.busy, self.driver.analysis.loaded is not None
         blocker, is_done = self._blocker(page), page is not self.export and self.state_of(page) == "done"
-        tell(self.purpose, blocker or ("" if is_done or page in (self.load, self.export) else page.purpose))
+        speaks_for_itself = is_done or page in (self.load, self.export)
+        tell(self.purpose, blocker or ("" if speaks_for_itself else page.purpose))
         restyle(self.purpose, "warning" if blocker else "quiet")
         page.setEnabled(is_loaded or page is self.load)
         moves_on = is_done or page is self.load
@@ -229,7 +294,9 @@ class Panel(QWidget):
         )
         restyle(self.run_all_button, "" if is_finished else "primary")
         restyle(self.step_button, "primary" if is_finished else "")
-        self.export.save_button.setEnabled(is_loaded and is_idle)
+        self.save_button.setEnabled(is_loaded)
+        self.undo_button.setEnabled(self.session.settings_at(-1) is not None)
+        self.redo_button.setVisible(self.session.settings_at(1) is not None)
 
     def _on_adopted(self) -> None:
         self.page.leave()
@@ -237,13 +304,19 @@ class Panel(QWidget):
         self.go_to("Results" if self.driver.analysis.regions is not None else "Load")
 
     def _on_layer_added(self, event: Any) -> None:
-        if display.ANALYSIS in event.value.metadata:
+        if OPENED in event.value.metadata:
             self._arrivals.start(0)  # not while napari is still adding layers
 
     def _take_arrival(self) -> None:
         for layer in list(self.viewer.layers):
-            if (analysis := layer.metadata.pop(display.ANALYSIS, None)) is not None:
-                display.adopt(self.session, analysis)
+            if (opened := layer.metadata.pop(OPENED, None)) is None:
+                continue
+            if saving.may_leave_study(self.session, self):
+                self.session.give_up_edits()
+                self.display.open(opened)
+            else:  # napari has added the layers already
+                self.display.make_room(self.driver.analysis)
+                self.display.start_afresh()
 
     def dragEnterEvent(self, event: Any) -> None:
         urls = event.mimeData().urls()
@@ -256,8 +329,9 @@ class Panel(QWidget):
     def eventFilter(self, watched: Any, event: Any) -> bool:
         """napari closes a dock by taking its widget out. The panel must then stop work, and stop listening."""
         if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
+            self._flush_edits()
             self.bar.cancel()
-            while self.session.backlog:
+            while self._backlog:
                 self._take_turn()
             self._turns.stop()
             self.deleteLater()

@@ -20,6 +20,7 @@ STATES = {
 }
 
 _RADIUS, _MIDDLE = 9.5, 14
+_TICK = ((-4, 0), (-1, 3.2), (4.4, -3.2))  # its corners, from the centre of the disc
 
 
 class Stepper(QWidget):
@@ -72,7 +73,8 @@ class _StepButton(QAbstractButton):
             painter.drawRoundedRect(QRectF(self.rect()), 4, 4)
             painter.fillRect(QRectF(0, self.height() - 2, self.width(), 2), QColor(theme.accent))
         painter.setPen(QPen(QColor(theme.line), 1.5))
-        left, right = centre.x() * (self._number == 1), centre.x() if self._is_last else self.width()
+        left = centre.x() if self._number == 1 else 0
+        right = centre.x() if self._is_last else self.width()
         painter.drawLine(QPointF(left, _MIDDLE), QPointF(right, _MIDDLE))
 
         fills = {"waiting": theme.line, "running": theme.accent, "done": theme.done, "stale": theme.warning}
@@ -85,7 +87,7 @@ class _StepButton(QAbstractButton):
         ink = {"waiting": theme.text, "stale": theme.background}.get(self.state, "white")
         painter.setPen(QPen(QColor(ink), 1.8))
         if self.state == "done":
-            painter.drawPolyline(QPolygonF([centre + QPointF(x, y) for x, y in ((-4, 0), (-1, 3.2), (4.4, -3.2))]))
+            painter.drawPolyline(QPolygonF([centre + QPointF(x, y) for x, y in _TICK]))
         else:
             symbol = "!" if self.state == "stale" else str(self._number)
             painter.drawText(QRectF(0, 0, self.width(), 2 * _MIDDLE), Qt.AlignmentFlag.AlignCenter, symbol)

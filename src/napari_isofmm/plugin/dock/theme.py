@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from napari.utils.theme import get_theme
@@ -10,7 +10,10 @@ from qtpy.QtCore import QObject
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QWidget
 
-from napari_isofmm.plugin.dock.session import listen, unwrap
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.state.viewers import unwrap
+
+_MID_GREY = 128
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ def colours(viewer: Any) -> Colours:
     background, panel, line, text, selected = (
         getattr(theme, name).as_hex() for name in ("background", "foreground", "primary", "text", "current")
     )
-    if QColor(background).lightness() < 128:
+    if QColor(background).lightness() < _MID_GREY:
         return Colours(background, panel, line, text, "#a9b0bb", selected, "#4f6fe0", "#3fa672", "#e3b617", "#ff8f87")
     return Colours(background, "#f8f7f6", line, text, "#5a5c62", selected, "#3f5fd0", "#2b8a5a", "#946200", "#b3261e")
 
@@ -59,6 +62,7 @@ QToolButton[tone="alarm"] {{
 QPushButton {{ padding: 5px 8px; border-radius: 3px; }}
 QPushButton:disabled {{ border: none; }}
 QPushButton[tone="primary"]:enabled {{ background: {accent}; color: white; font-weight: bold; }}
+QPushButton[tone="minor"] {{ padding: 5px 6px; }}
 QPushButton[tone="switch"] {{ border-radius: 0; padding: 4px 4px; }}
 QToolButton[tone="fold"] {{ background: none; border: none; color: {quiet}; padding: 3px 0; font-size: 9pt; }}
 QToolButton[tone="fold"]:hover {{ color: {text}; }}
@@ -90,4 +94,4 @@ class _Stylist(QObject):
         self._apply()
 
     def _apply(self, _event: object = None) -> None:
-        self._widget.setStyleSheet(_SHEET.format(**vars(colours(self._viewer))))
+        self._widget.setStyleSheet(_SHEET.format(**asdict(colours(self._viewer))))

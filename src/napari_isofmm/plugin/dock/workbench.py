@@ -14,6 +14,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from napari_isofmm.plugin.dock import docks
+from napari_isofmm.plugin.dock.listening import is_alive
 
 if TYPE_CHECKING:
     from napari_isofmm.plugin.dock.panel import Panel
@@ -67,10 +68,7 @@ class Workbench(Container):
             self._build()
 
     def _is_docked(self) -> bool:
-        try:
-            return self.native.parent() is not None
-        except RuntimeError:  # deleted with the window
-            return False
+        return is_alive(self.native) and self.native.parent() is not None
 
     def _build(self) -> Panel:
         from napari_isofmm.plugin.dock.panel import Panel

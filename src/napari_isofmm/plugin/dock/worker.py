@@ -6,14 +6,17 @@ import queue
 import threading
 import time
 import traceback
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import Qt, QTimer, Signal
-from qtpy.QtWidgets import QHBoxLayout, QMainWindow, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QHBoxLayout, QMainWindow, QProgressBar, QVBoxLayout, QWidget
 
 from napari_isofmm.errors import Cancelled, IsofmmError
 from napari_isofmm.plugin.dock.controls import button, note, plain_tooltip, restyle
+from napari_isofmm.plugin.dock.docks import enclosing
+from napari_isofmm.plugin.dock.listening import is_alive
 from napari_isofmm.progress import Progress
 
 _POLL_MILLISECONDS, _QUIET_POLL_MILLISECONDS = 40, 5  # every poll takes the GIL from the work
@@ -28,9 +31,10 @@ class Job(threading.Thread):
     It waits for the job `after`, which was cancelled but may still be inside its last block.
     """
 
-    def __init__(self, work: Callable[[Progress], Any], on_done: Callable[[Any], object], after: Job | None) -> None:
+    def __init__(self, work: Callable[[Progress], Any], after: Job | None = None, bar: RunBar | None = None) -> None:
         super().__init__(name="isofmm")
-        self._work, self.on_done, self._after = work, on_done, after
+        self._work, self._after = work, after
+        self.bar = None if bar is None else weakref.ref(bar)
         self.report = ("Starting", 0, 0)
         self.progress = Progress(lambda *report: setattr(self, "report", report))
         self.calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
@@ -58,12 +62,14 @@ class RunBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._job: Job | None = None
+        self._on_done: Callable[[Any], object] | None = None
         self._abandoned: Job | None = None
         self._started_in_window = False
         self._quiet_until = 0.0
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._poll)
         self._started_quietly.connect(self._wait_briefly, Qt.ConnectionType.QueuedConnection)
+        self.destroyed.connect(_cancel_orphans)  # safe, unlike a closure: see `listening`
         self.message = note("")
         self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.meter = QProgressBar()
@@ -92,14 +98,11 @@ class RunBar(QWidget):
 
     def start(self, work: Callable[[Progress], Any], on_done: Callable[[Any], object], *, quiet: bool = False) -> None:
         """Run ``work(progress)`` in a thread, then ``on_done(result)`` in this one. It replaces a running job."""
-        self._quiet_until = time.monotonic() + quiet * _BLINK_SECONDS
+        self._quiet_until = time.monotonic() + (_BLINK_SECONDS if quiet else 0)
         self._abandon()
-        self._job = Job(work, on_done, self._abandoned)
+        self._job, self._on_done = Job(work, self._abandoned, self), on_done
         self._abandoned = None
         self._started_in_window = self._in_open_window()
-        progress = self._job.progress
-        self._on_destroyed = lambda *_: progress.cancel()
-        self.destroyed.connect(self._on_destroyed)
         self._job.start()
         self._timer.start(_QUIET_POLL_MILLISECONDS if quiet else _POLL_MILLISECONDS)
         self._show_busy()
@@ -136,9 +139,8 @@ class RunBar(QWidget):
             self._release()
 
     def _release(self) -> None:
-        self._job = None
+        self._job = self._on_done = None
         self._timer.stop()
-        self.destroyed.disconnect(self._on_destroyed)
 
     def _wait_briefly(self) -> None:
         """A job that ends this soon is drawn with the control that started it, in one repaint instead of two."""
@@ -149,6 +151,8 @@ class RunBar(QWidget):
     def _poll(self) -> None:
         job = self._job
         if job is None:
+            return
+        if QApplication.activeModalWidget() is not None:  # what is being asked about or saved must not change
             return
         if self._started_in_window and not self._in_open_window():
             self.cancel()
@@ -169,11 +173,13 @@ class RunBar(QWidget):
             self.meter.setValue(done)
 
     def _finish(self, job: Job) -> None:
+        on_done = self._on_done
+        assert on_done is not None
         self._release()
         self.say("")
         try:
             if job.error is None:
-                job.on_done(job.result)
+                on_done(job.result)
             else:
                 self.say(explain(job.error), "info" if isinstance(job.error, Cancelled) else "error")
                 self.stopped.emit(job.error)
@@ -187,10 +193,15 @@ class RunBar(QWidget):
         self.busy_changed.emit(self.busy)
 
     def _in_open_window(self) -> bool:
-        widget = self.parentWidget()
-        while widget is not None and not isinstance(widget, QMainWindow):
-            widget = widget.parentWidget()
-        return widget is not None and widget.isVisible()
+        window = enclosing(self, QMainWindow)
+        return window is not None and window.isVisible()
+
+
+def _cancel_orphans(*_: object) -> None:
+    """Cancel the jobs whose bar has been destroyed, since nobody would take their results."""
+    for job in threading.enumerate():
+        if isinstance(job, Job) and job.bar is not None and not is_alive(job.bar()):
+            job.progress.cancel()
 
 
 def explain(error: Exception) -> str:

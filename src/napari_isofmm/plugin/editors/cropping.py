@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
+from napari_isofmm.analysis.state import ready
 from napari_isofmm.plugin.dock.controls import Switch, button
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.layers import canvas
-from napari_isofmm.plugin.layers.editing import Watcher, outlines, warm_up_shapes
-from napari_isofmm.plugin.layers.specs import MARK, shown_study
+from napari_isofmm.plugin.layers.editing import Watcher, box_within, outlines, when_shapes_are_ready
+from napari_isofmm.plugin.layers.specs import MARK, outline_width, shown_study
 from napari_isofmm.report.figures.style import HIGHER
-
-_SMALLEST_CROP = 8  # pixels: anything less is a stray click
 
 
 class CropTools(QWidget):
     """Keeps two Shapes layers in step with the settings `rows`, `columns` and `exclude`."""
-
-    _warm = False
 
     def __init__(self, driver: Driver) -> None:
         super().__init__()
@@ -55,9 +52,7 @@ class CropTools(QWidget):
         }
         if not any(wanted.values()) or shown_study(self._driver.analysis) is None:
             return
-        if not CropTools._warm:
-            if not self._driver.bar.busy:
-                self._driver.task(warm_up_shapes, self._on_warm, quiet=True)
+        if not when_shapes_are_ready(self._driver, self, self.present):
             return
         selection = self._driver.session.viewer.layers.selection
         active = selection.active
@@ -67,8 +62,10 @@ class CropTools(QWidget):
             if is_wanted:
                 watcher.layer.visible = True
                 watcher.layer.mode = "pan_zoom"
-        if tool:
-            self.crop.arm("add_rectangle") if tool == "Crop" else self.exclude.arm("add_polygon_lasso")
+        if tool == "Crop":
+            self.crop.arm("add_rectangle")
+        elif tool:
+            self.exclude.arm("add_polygon_lasso")
         elif active is not None and canvas.role_of(active) == "flaws":  # a new layer must not take the brush away
             selection.active = active
 
@@ -84,28 +81,19 @@ class CropTools(QWidget):
                 watcher.layer.mode = "pan_zoom"
         self.present()
 
-    def _on_warm(self, _result: object) -> None:
-        CropTools._warm = True
-        if self.isVisibleTo(self.window()):
-            self.present()
-
     def _write(self, watcher: Watcher) -> None:
-        settings, study = self._driver.settings, shown_study(self._driver.analysis)
-        assert study is not None
+        settings, study = self._driver.settings, ready(shown_study(self._driver.analysis))
+        options: dict[str, Any]
         if watcher is self.exclude:
-            shapes, kind, style = (
-                [np.array(each) for each in settings.exclude],
-                "polygon",
-                ("Excluded", HIGHER, f"{HIGHER}44"),
-            )
+            shapes = [(np.array(corners), "polygon") for corners in settings.exclude]
+            options = {"name": "Excluded", "edge_color": HIGHER, "face_color": f"{HIGHER}44"}
         else:
-            spans = zip((settings.rows, settings.columns), study.shape, strict=True)
-            limits = [[(span and span[0]) or 0, (span and span[1]) or side] for span, side in spans]
-            shapes = [np.transpose(limits) - 0.5] if settings.rows or settings.columns else []
-            kind, style = "rectangle", ("Crop", MARK, "transparent")
-        options: dict[str, Any] = dict(zip(("name", "edge_color", "face_color"), style, strict=True))
-        options |= {"edge_width": max(study.shape) / 300, "opacity": 1.0, **canvas.placement(study, cropped=False)}
-        layer = watcher.put("shapes", [(shape, kind) for shape in shapes], ndim=2, **options)
+            (top, bottom), (left, right) = settings.rows or (0, 0), settings.columns or (0, 0)
+            corners = np.array([[top or 0, left or 0], [bottom or study.shape[0], right or study.shape[1]]])
+            shapes = [(corners - 0.5, "rectangle")] if settings.rows or settings.columns else []  # on pixels' edges
+            options = {"name": "Crop", "edge_color": MARK, "face_color": "transparent"}
+        options |= {"edge_width": outline_width(study), "opacity": 1.0, **canvas.placement(study, cropped=False)}
+        layer = watcher.put("shapes", shapes, ndim=2, **options)
         for name in ("edge_color", "face_color", "edge_width"):
             setattr(layer, f"current_{name}", options[name])
 
@@ -114,9 +102,8 @@ class CropTools(QWidget):
         if study is None or not drawn:
             self._driver.change(rows=None, columns=None)
             return
-        start = np.clip(np.ceil(drawn[-1].min(0)), 0, study.shape).astype(int)
-        stop = np.clip(np.floor(drawn[-1].max(0)) + 1, 0, study.shape).astype(int)
-        if (stop - start).min() >= _SMALLEST_CROP:
+        if (box := box_within(drawn[-1], study.shape)) is not None:
+            start, stop = box
             self._driver.change(rows=(start[0], stop[0]), columns=(start[1], stop[1]))
         self._write(self.crop)  # one rectangle, on whole pixels
 

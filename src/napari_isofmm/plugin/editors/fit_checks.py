@@ -125,7 +125,8 @@ class FitChecks(QWidget):
         def make(model: Model, index: int) -> Panels:
             design, real = model.design, model.study.images[index]
             group = "mean"
-            for factor in list(design.factors)[:1]:
+            if design.factors:
+                factor = next(iter(design.factors))
                 level = label_of(design.samples[factor].iloc[index])
                 group = level_text(factor, level, design.factors, design.covariates)
             images = {f"Real: {model.study.names[index]}": real, "Virtual gel": model.virtual_gel(group, seed=seed)}

@@ -13,7 +13,7 @@ from napari_isofmm.plugin.dock.controls import button, note, plain_tooltip, row
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.layers import canvas
 from napari_isofmm.plugin.layers.editing import Watcher
-from napari_isofmm.plugin.layers.specs import MARK, shown_study
+from napari_isofmm.plugin.layers.specs import MARK, marker_size, shown_study
 from napari_isofmm.plugin.views.tables import cell, style_table
 
 _EDGE = 8.0  # where a marker is drawn whose other coordinate was not given
@@ -62,24 +62,18 @@ class MarkerEditor(QWidget):
             self.watcher.arm("add" if self.place.isChecked() else "select")
 
     def _as_settings(self) -> dict[str, Any]:
+        markers = self._markers.tolist()
         return {
-            name: tuple(
-                (marker[at], marker[value], marker[1 - at])
-                for marker in self._markers.tolist()
-                if np.isfinite(marker[value])
-            )
-            for name, at, value in (("pi_markers", 1, 2), ("mw_markers", 0, 3))
+            "pi_markers": tuple((column, pi, row) for row, column, pi, _ in markers if np.isfinite(pi)),
+            "mw_markers": tuple((row, weight, column) for row, column, _, weight in markers if np.isfinite(weight)),
         }
 
     def _write_layer(self) -> None:
         study = shown_study(self._driver.analysis)
         if study is None:
             return
-        labels = [
-            f"{number}" + f"  pI {pi:g}" * bool(np.isfinite(pi)) + f"  {weight:g} kDa" * bool(np.isfinite(weight))
-            for number, (pi, weight) in enumerate(self._markers[:, 2:], 1)
-        ]
-        size = max(study.shape) / 60
+        labels = [_label(number, *values) for number, values in enumerate(self._markers[:, 2:], 1)]
+        size = marker_size(study)
         layer = self.watcher.put(
             "points",
             self._markers[:, :2].copy(),
@@ -131,6 +125,15 @@ class MarkerEditor(QWidget):
         if len(self._markers):
             self._markers = np.delete(self._markers, self.table.currentRow(), axis=0)
             self._commit()
+
+
+def _label(number: int, pi: float, weight: float) -> str:
+    parts = [str(number)]
+    if np.isfinite(pi):
+        parts.append(f"pI {pi:g}")
+    if np.isfinite(weight):
+        parts.append(f"{weight:g} kDa")
+    return "  ".join(parts)
 
 
 def _from_settings(settings: Settings) -> np.ndarray:

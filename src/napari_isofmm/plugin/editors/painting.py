@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QGridLayout, QHBoxLayout, QLabel, QWidget
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.plugin.dock.controls import Switch, button, equip, note, restyle
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.session import listen
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel
 from napari_isofmm.plugin.layers.editing import Watcher

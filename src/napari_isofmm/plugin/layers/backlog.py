@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterator
 
 from psygnal import Signal
 
+from napari_isofmm.plugin.state.viewers import per_viewer
+
 Steps = Iterator[None]  # a generator that yields wherever the window may repaint
+_ENDED = object()
 
 
 class Backlog:
@@ -34,9 +37,9 @@ class Backlog:
     def begin(self, name: str, steps: Steps) -> None:
         """Take the first step now, and each later one in a turn of its own."""
         self.drop(name)
-        for _ in steps:
+        has_more = next(steps, _ENDED) is not _ENDED
+        if has_more:
             self._keep(name, steps)
-            return
 
     def drop(self, name: str) -> None:
         """Forget a change, or what is left of it."""
@@ -58,12 +61,15 @@ class Backlog:
             self.take_turn()
 
     def _keep(self, name: str, steps: Steps) -> None:
+        self.grown.emit()  # first, because a dock that is gone stops listening only when it is next called
         if len(self.grown):
             self._waiting[name] = steps
-            self.grown.emit()
         else:
             for _ in steps:
                 pass
+
+
+backlog_of = per_viewer(lambda _viewer: Backlog())
 
 
 def _once(call: Callable[[], object]) -> Steps:

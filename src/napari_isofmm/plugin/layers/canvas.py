@@ -12,14 +12,16 @@ import numpy as np
 import pint
 from napari.layers import Layer
 
-from napari_isofmm.plugin.dock.session import session_of, unwrap
+from napari_isofmm.plugin.layers.backlog import backlog_of
+from napari_isofmm.plugin.layers.napari_internals import keeping_axes
+from napari_isofmm.plugin.state.viewers import unwrap
 from napari_isofmm.study import Study
 
 ROLE = "isofmm"  # the key in a layer's metadata
 
 # From the bottom of the layer list, so that a layer that is added again does not cover the regions.
 _ORDER = (
-    *("gels", "prepared", "flaws", "overlay", "unsure"),
+    *("gels", "scans", "prepared", "flaws", "overlay", "unsure"),
     *("mean", "contrast", "probability", "spots", "regions", "numbers"),
 )
 # Set at every update. Other options (colours, opacity) are set once, and then belong to the user.
@@ -30,7 +32,7 @@ _PICTURES = ("image", "labels")
 
 _LARGEST_COMPARED = 4_000_000  # values
 
-being_written: set[Any] = set()  # layers whose events, at this moment, are not the user's doing
+_being_written: set[Any] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ def load_units() -> None:
     """From a worker, build the unit registry that napari would build, freezing the window, for its first layer."""
     if isinstance(pint.get_application_registry().get(), pint.LazyRegistry):
         registry: Any = pint.UnitRegistry(on_redefinition="raise")
-        if isinstance(pint.get_application_registry().get(), pint.LazyRegistry):
+        if isinstance(pint.get_application_registry().get(), pint.LazyRegistry):  # unless napari was quicker
             pint.set_application_registry(registry)
 
 
@@ -70,6 +72,11 @@ def role_of(layer: Any) -> str | None:
     """Return the role of one of our layers, or None for the user's own."""
     role = layer.metadata.get(ROLE)
     return role if isinstance(role, str) and layer.source.parent is None else None  # a duplicate is the user's
+
+
+def is_being_written(layer: Any) -> bool:
+    """Return whether a layer's events, at this moment, come from `place` and not from the user."""
+    return layer in _being_written
 
 
 def find(viewer: Any, role: str) -> Any:
@@ -94,16 +101,16 @@ def place(viewer: Any, spec: Spec) -> Any:
         layer = Layer.create(*spec.as_tuple())
         viewer.layers.insert(_position(viewer, spec.role), layer)
     else:
-        being_written.add(layer)
+        _being_written.add(layer)
         try:
             _update(viewer, layer, spec)
         finally:
-            being_written.discard(layer)
+            _being_written.discard(layer)
     if spec.value_range is not None:
         if tuple(layer.contrast_limits_range) != spec.value_range:
             layer.contrast_limits_range = spec.value_range
         if not layer.colorbar.visible:
-            session_of(viewer).backlog.add(f"colour bar of {spec.role}", partial(_add_colour_bar, viewer, spec.role))
+            backlog_of(viewer).add(f"colour bar of {spec.role}", partial(_add_colour_bar, viewer, spec.role))
     return layer
 
 
@@ -126,30 +133,33 @@ def _position(viewer: Any, role: str) -> int:
 def _update(viewer: Any, layer: Any, spec: Spec) -> None:
     """Set only what differs: napari does much work at every assignment, even of the same value."""
     if not _has(layer, "data", spec.data):
-        if spec.kind in ("points", "shapes") and layer.selected_data:
-            layer.selected_data = set()
-        keeps_axes = spec.role in MARKS or (spec.kind in _PICTURES and layer.data.shape == spec.data.shape)
-        with ExitStack() as quiet:
-            # The viewer answers a data event by working out the axes of all layers anew.
-            if keeps_axes and (recount := getattr(viewer, "_on_layers_change", None)):
-                quiet.enter_context(layer.events.data.blocker(recount))
-            if "colormap" in spec.renew and spec.kind == "labels":  # which sends the picture to the canvas again
-                quiet.enter_context(layer.events.set_data.blocker())
-            if not layer.editable:  # new data would make it editable
-                quiet.enter_context(layer.events.editable.blocker())
-                quiet.callback(setattr, layer, "editable", False)
-            layer.data = spec.data
-        if not keeps_axes and not layer.visible:
-            layer.translate = layer.translate  # or napari would keep the hidden layer's old size, and its slider
-        if spec.kind in ("points", "shapes", "vectors"):
-            layer.set_view_slice()  # napari skips this while a layer is hidden, yet indexes its text by the slice
+        _replace_data(viewer, layer, spec)
     for name in (*_FOLLOWS_DATA, *spec.renew):
         if name in spec.options and not _has(layer, name, spec.options[name]):
             assign = partial(setattr, layer, name, spec.options[name])
             if name == "features" and spec.kind == "labels":  # not on the canvas, so the repaint need not wait
-                session_of(viewer).backlog.add(f"features of {spec.role}", assign)
+                backlog_of(viewer).add(f"features of {spec.role}", assign)
             else:
                 assign()
+
+
+def _replace_data(viewer: Any, layer: Any, spec: Spec) -> None:
+    if spec.kind in ("points", "shapes") and layer.selected_data:
+        layer.selected_data = set()
+    keeps_axes = spec.role in MARKS or (spec.kind in _PICTURES and layer.data.shape == spec.data.shape)
+    with ExitStack() as quiet:
+        if keeps_axes:
+            quiet.enter_context(keeping_axes(viewer, layer))
+        if "colormap" in spec.renew and spec.kind == "labels":  # which sends the picture to the canvas again
+            quiet.enter_context(layer.events.set_data.blocker())
+        if not layer.editable:  # new data would make it editable
+            quiet.enter_context(layer.events.editable.blocker())
+            quiet.callback(setattr, layer, "editable", False)
+        layer.data = spec.data
+    if not keeps_axes and not layer.visible:
+        layer.translate = layer.translate  # or napari would keep the hidden layer's old size, and its slider
+    if spec.kind in ("points", "shapes", "vectors"):
+        layer.set_view_slice()  # napari skips this while a layer is hidden, yet indexes its text by the slice
 
 
 def _has(layer: Any, name: str, value: Any) -> bool:

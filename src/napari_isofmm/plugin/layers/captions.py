@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from pathlib import PureWindowsPath
 from typing import Any
 
 import pandas as pd
@@ -11,17 +9,14 @@ import pandas as pd
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.plan import edited_samples
 from napari_isofmm.fmm.design.columns import label_of, likely_group, likely_subject
-from napari_isofmm.plugin.dock.session import Session
+from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.canvas import find, role_of
+from napari_isofmm.plugin.layers.napari_internals import widen_slider_label
 from napari_isofmm.plugin.layers.specs import shown_study
+from napari_isofmm.plugin.names import short_names
+from napari_isofmm.plugin.state.session import Session
 
 _NEW_LETTERS = 8  # in one turn: napari takes 15 ms to prepare each letter that it has not painted before
-
-
-def short_name(name: str) -> str:
-    """Return a file's name without its folders and extension."""
-    path = PureWindowsPath(name)  # reads both kinds of slash
-    return path.stem if path.suffix[1:].isalnum() and not path.suffix[1:].isdigit() else path.name
 
 
 def slider_axis(viewer: Any) -> int | None:
@@ -35,7 +30,8 @@ def current_gel(viewer: Any) -> int:
     axis = slider_axis(viewer)
     if axis is None:
         return 0
-    return min(max(round(viewer.dims.point[axis]), 0), len(find(viewer, "gels").data) - 1)
+    last = len(find(viewer, "gels").data) - 1
+    return min(max(round(viewer.dims.point[axis]), 0), last)
 
 
 def go_to_gel(viewer: Any, index: int) -> None:
@@ -67,16 +63,26 @@ class Captions:
             return
         gel = self._describe(analysis, current_gel(viewer))
         if (axis := slider_axis(viewer)) is not None and gel:
-            longest = max((" · ".join(each[:2]) for each in self._descriptions), key=len)
-            if longest != self._longest:
-                self._longest = longest
-                viewer.dims.set_axis_label(axis, longest)
-                _widen_slider_label(viewer)
-            viewer.dims.set_axis_label(axis, " · ".join(gel[:2]))
+            self._label_slider(axis, gel)
         visible = {role_of(layer): layer for layer in viewer.layers if layer.visible}
-        text = "" if viewer.canvas.grid.enabled else _corner_text(analysis, visible, " · ".join(gel))
+        self._write_corner("" if viewer.canvas.grid.enabled else _corner_text(analysis, visible, " · ".join(gel)))
+
+    def _label_slider(self, axis: int, gel: list[str]) -> None:
+        """Give the name and the group, in a label that is wide enough for those of every image."""
+        viewer = self._session.viewer
+        longest = max((" · ".join(each[:2]) for each in self._descriptions), key=len)
+        if longest != self._longest:
+            self._longest = longest
+            viewer.dims.set_axis_label(axis, longest)
+            widen_slider_label(viewer)
+        viewer.dims.set_axis_label(axis, " · ".join(gel[:2]))
+
+    def _write_corner(self, text: str) -> None:
+        """Write the text as far as a few new letters allow, and leave the rest to a later turn."""
+        viewer = self._session.viewer
         unseen = [letter for letter in dict.fromkeys(text) if letter not in self._letters]
-        if len(unseen) > _NEW_LETTERS:
+        is_cut_short = len(unseen) > _NEW_LETTERS
+        if is_cut_short:
             text = text.partition(unseen[_NEW_LETTERS])[0]
         self._letters |= set(text)
         if text != self._written:
@@ -84,8 +90,8 @@ class Captions:
             viewer.canvas.overlays.text.update(
                 {"text": text, "visible": bool(text), "position": "top_left", "font_size": 8}
             )
-        if len(unseen) > _NEW_LETTERS:
-            self._session.backlog.add("caption", self.update)
+        if is_cut_short:
+            backlog_of(viewer).add("caption", self.update)
 
     def _on_layer_event(self, event: Any) -> None:
         if event.type == "visible":
@@ -96,30 +102,25 @@ class Captions:
         study = shown_study(analysis)
         if study is None:
             return []
-        sheet_of = (id(study), analysis.settings.samples, analysis.settings.leave_out)
+        sheet_of = (tuple(study.names), id(study), analysis.settings.samples, analysis.settings.leave_out)
         if sheet_of != self._sheet_of:
             self._sheet_of = sheet_of
             samples = (study.samples if analysis.loaded is None else edited_samples(analysis)).rename(columns=str)
             columns = [name for name in (likely_group(samples), likely_subject(samples)) if name]
-            self._descriptions = [
-                [short_name(name), *(label_of(cell) for cell in cells if pd.notna(cell))]
-                + ["left out"] * (name in analysis.settings.leave_out)
-                for name, cells in zip(study.names, samples[columns].to_numpy(object), strict=False)
-            ]
+            self._descriptions = []
+            for name, short, cells in zip(
+                study.names, short_names(study.names), samples[columns].to_numpy(object), strict=False
+            ):
+                remarks = ["left out"] if name in analysis.settings.leave_out else []
+                self._descriptions.append([short, *(label_of(cell) for cell in cells if pd.notna(cell)), *remarks])
         return self._descriptions[index] if index < len(self._descriptions) else []
-
-
-def _widen_slider_label(viewer: Any) -> None:
-    """napari sizes the label only when the window is resized, and has no public way to ask for it."""
-    with suppress(AttributeError, RuntimeError):
-        viewer.window._qt_viewer.dims._resize_axis_labels()
 
 
 def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -> str:
     lines = []
     if "overlay" in visible:
         lines.append(f"Orange: {gel}    Blue: reference    Black: both")
-    elif "prepared" in visible or ("gels" in visible and visible["gels"].ndim > 2):
+    elif {"prepared", "scans"} & set(visible) or ("gels" in visible and visible["gels"].ndim > 2):
         lines.append(gel)
     if "unsure" in visible:
         lines.append("Purple: the alignment is unsure")

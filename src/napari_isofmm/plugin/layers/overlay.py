@@ -12,6 +12,8 @@ from napari_isofmm.stacks import Stack
 # The light that each ink takes from white paper. Together they take it all, so that matching spots are black.
 _ORANGE, _BLUE = np.array([[0.0, 0.48, 1.0], [1.0, 0.52, 0.0]], np.float32)
 _LONGEST_SIDE = 1400
+_BACKGROUND_AND_STRONG = (25, 99)  # percentiles
+_GAMMA = 0.8  # lifts faint spots
 
 
 class Overlay:
@@ -48,9 +50,9 @@ class Overlay:
     def _density(self, image: np.ndarray) -> np.ndarray:
         """Scale a gel from 0 at its background to 1 at its strong spots, so that loading does not tint it."""
         image = image[:: self.step, :: self.step]
-        rows, columns = (side // 5 for side in image.shape)
-        sample = image[rows : -rows or None : 2, columns : -columns or None : 2]  # wedges and labels lie at the edges
+        middle = tuple(slice(side // 5, side - side // 5, 2) for side in image.shape)
+        sample = image[middle]  # wedges and labels lie at the edges
         sample = sample[np.isfinite(sample)]
-        low, high = np.percentile(sample, [25, 99]) if sample.size else (0.0, 0.0)
+        low, high = np.percentile(sample, _BACKGROUND_AND_STRONG) if sample.size else (0.0, 0.0)
         scaled = np.nan_to_num((image - np.float32(low)) / np.float32(high - low or 1)).clip(0, 1)
-        return (scaled**0.8)[..., None]
+        return (scaled**_GAMMA)[..., None]

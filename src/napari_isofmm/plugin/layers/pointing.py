@@ -3,49 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from psygnal import Signal
 from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QWidget
 
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.layers import canvas
+from napari_isofmm.plugin.state.viewers import per_viewer
 
+_LEFT_BUTTON = 1
 _CLICK_REACH, _LONGEST_SLIP = 12, 4  # screen pixels
 _SURROUNDINGS = 7  # the view is this many times as wide as the thing zoomed to
 _NARROWEST_VIEW = 110  # image pixels
 
 
-class Clicks(QObject):
-    """Calls ``on_click(layer, position, reach)`` for a click while `page` is open, in one layer's pixels.
+class _Mouse:
+    """Announces the world position of each click. Drags, and clicks with a drawing tool, are left to napari."""
 
-    Drags, and clicks made with one of napari's drawing tools, are left to napari.
-    """
+    clicked = Signal(object)
+
+    def __init__(self, viewer: Any) -> None:
+        viewer.mouse_drag_callbacks.append(self._follow)
+
+    def _follow(self, viewer: Any, event: Any) -> Iterator[None]:
+        start, position = np.array(event.pos), event.position
+        yield
+        while event.type == "mouse_move":
+            yield
+        active = viewer.layers.selection.active
+        is_click = event.button == _LEFT_BUTTON and np.abs(event.pos - start).max() <= _LONGEST_SLIP
+        is_free = viewer.dims.ndisplay == 2 and (active is None or active.mode in ("pan_zoom", "select"))
+        if is_click and is_free:
+            self.clicked.emit(position)
+
+
+_mouse_of = per_viewer(_Mouse)
+
+
+class Clicks(QObject):
+    """Calls ``on_click(layer, position, reach)`` for a click while `page` is open, in one layer's pixels."""
 
     def __init__(
         self, page: QWidget, viewer: Any, role: str, on_click: Callable[[Any, np.ndarray, float], object]
     ) -> None:
         super().__init__(page)
+        self._page, self._viewer, self._role, self._on_click = page, viewer, role, on_click
+        listen(self, _mouse_of(viewer).clicked, self._pass_on)
 
-        def callback(viewer: Any, event: Any) -> Iterator[None]:
-            start, position = np.array(event.pos), event.position
-            yield
-            while event.type == "mouse_move":
-                yield
-            layer, active = canvas.find(viewer, role), viewer.layers.selection.active
-            is_click = event.button == 1 and np.abs(event.pos - start).max() <= _LONGEST_SLIP
-            is_free = viewer.dims.ndisplay == 2 and (active is None or active.mode in ("pan_zoom", "select"))
-            if is_click and is_free and layer is not None and page.isVisible():
-                reach = _CLICK_REACH / viewer.scene.camera.zoom / layer.scale[-1]
-                on_click(layer, np.asarray(layer.world_to_data(position)), reach)
-
-        def disconnect(*_: object) -> None:
-            with suppress(ValueError):
-                viewer.mouse_drag_callbacks.remove(callback)
-
-        viewer.mouse_drag_callbacks.append(callback)
-        self.destroyed.connect(disconnect)
+    def _pass_on(self, position: Any) -> None:
+        layer = canvas.find(self._viewer, self._role)
+        if layer is not None and self._page.isVisible():
+            reach = _CLICK_REACH / self._viewer.scene.camera.zoom / layer.scale[-1]
+            self._on_click(layer, np.asarray(layer.world_to_data(position)), reach)
 
 
 def nearest_label(labels: np.ndarray, position: np.ndarray, reach: float) -> int:
@@ -53,7 +65,10 @@ def nearest_label(labels: np.ndarray, position: np.ndarray, reach: float) -> int
     start = np.clip(np.floor(position - reach), 0, labels.shape).astype(int)
     stop = np.clip(np.ceil(position + reach) + 1, 0, labels.shape).astype(int)
     places = np.argwhere(labels[tuple(map(slice, start, stop))]) + start
-    return int(labels[tuple(places[np.linalg.norm(places - position, axis=1).argmin()])]) if len(places) else 0
+    if not len(places):
+        return 0
+    nearest = places[np.linalg.norm(places - position, axis=1).argmin()]
+    return int(labels[tuple(nearest)])
 
 
 def zoom_to(viewer: Any, layer: Any, position: Any, size: float) -> None:

@@ -10,21 +10,23 @@ from weakref import WeakSet
 import numpy as np
 from napari.layers import Image
 
-from napari_isofmm.plugin.dock.session import session_of
-from napari_isofmm.plugin.layers.backlog import Steps
+from napari_isofmm.plugin.layers.backlog import Steps, backlog_of
 from napari_isofmm.plugin.layers.canvas import Spec, find, place, role_of
+from napari_isofmm.plugin.state.viewers import unwrap
 
 _SCENE = "scene"  # its name in the backlog: a new scene ends the building of the last
 _NUMBER_WIDTH = 16  # pixels of the screen that a region's number may reach beyond the gel
+_FILLED = 0.98  # of the canvas, by the picture
 
 _painted: WeakSet[Any] = WeakSet()  # layers whose shaders napari has built
+_in_our_grid: WeakSet[Any] = WeakSet()  # viewers whose grid we, and not the user, switched on
 
 
 def present(viewer: Any, roles: Collection[str], active: str | None = None) -> None:
     """Of our layers, show only those with these roles, and select one."""
     leave_grid(viewer)
     _hide_others(viewer, roles)
-    session_of(viewer).backlog.begin(_SCENE, _reveal(viewer, roles))
+    backlog_of(viewer).begin(_SCENE, _reveal(viewer, roles))
     if active is not None and (layer := find(viewer, active)) is not None:
         viewer.layers.selection.active = layer
 
@@ -54,7 +56,7 @@ def _reveal(viewer: Any, roles: Collection[str]) -> Steps:
 def enter_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec] = ()) -> None:
     """Show the layers with these roles side by side, each under its name. Those in `specs` are placed first."""
     leave_grid(viewer)
-    session_of(viewer).backlog.begin(_SCENE, _fill_grid(viewer, roles, specs))
+    backlog_of(viewer).begin(_SCENE, _fill_grid(viewer, roles, specs))
 
 
 def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> Steps:
@@ -63,13 +65,13 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
         place(viewer, spec.hidden()).name = spec.options["name"]
         yield
     _hide_others(viewer, ())
-    session, ours = session_of(viewer), _in_layer_order(viewer, roles)
+    ours = _in_layer_order(viewer, roles)
     cells = len(ours) + sum(layer.visible for layer in viewer.layers)
     for role in ours:
         if (layer := find(viewer, role)) is not None:
             layer.visible = True
-            if not session.in_grid:
-                session.in_grid = True
+            if unwrap(viewer) not in _in_our_grid:
+                _in_our_grid.add(unwrap(viewer))
                 columns = math.ceil(math.sqrt(cells))  # the final shape, so that the cells do not jump about
                 shape = (math.ceil(cells / columns), columns)
                 viewer.canvas.grid.update({"stride": 1, "shape": shape, "spacing": 4, "enabled": True})
@@ -85,10 +87,9 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
 
 def leave_grid(viewer: Any) -> None:
     """Undo `enter_grid`. A grid that the user switched on is left alone."""
-    session = session_of(viewer)
-    session.backlog.drop(_SCENE)
-    if session.in_grid:
-        session.in_grid = False
+    backlog_of(viewer).drop(_SCENE)
+    if unwrap(viewer) in _in_our_grid:
+        _in_our_grid.discard(unwrap(viewer))
         for layer in viewer.layers:
             if role_of(layer) and layer.name_overlay.visible:
                 layer.name_overlay.visible = layer.bounding_box.visible = False
@@ -109,4 +110,4 @@ def fit_view(viewer: Any) -> None:
     room = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
     if not viewer.canvas.grid.enabled:
         room[1] = max(room[1] - 2 * _NUMBER_WIDTH, room[1] / 2)
-    viewer.scene.camera.zoom = 0.98 * np.min(room / np.maximum(high - low, 1e-9))
+    viewer.scene.camera.zoom = _FILLED * np.min(room / np.maximum(high - low, 1e-9))

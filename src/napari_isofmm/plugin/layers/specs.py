@@ -28,6 +28,10 @@ MARK, SPOT = "#f08c00", "#12a150"
 
 _SAMPLED_VALUES, _SAMPLED_IMAGES = 50_000, 4
 _MOST_NUMBERED = 150
+_MOST_COLOURED = 2**16 - 3  # regions: labels of 16 bits, less the background and the two colours that end the cycle
+_GEL_GAMMA = 0.75
+_LIMIT_PERCENTILES = (5, 99.7)
+_CONTRAST_LIMIT = 0.7  # of the largest change
 _PROBABILITY_MAP = Colormap(["white", "#e599f7", "#9c36b5", "#2b0a3d"], name="purples")  # light, like the gels
 _SEE_THROUGH_MAP = Colormap(
     [LOWER, f"{LOWER}00", f"{HIGHER}00", HIGHER], controls=[0, 0.4, 0.6, 1], name="blue, clear, red"
@@ -55,6 +59,16 @@ def _colour_map(name: str, fills_gaps: bool) -> Colormap:
     return Colormap(plain.colors, controls=plain.controls, name=f"{name}+", nan_color=MISSING)
 
 
+def marker_size(study: Study) -> float:
+    """Return the width, in a gel's pixels, of a point that the user places."""
+    return max(study.shape) / 60
+
+
+def outline_width(study: Study) -> float:
+    """Return the width, in a gel's pixels, of a line that the user draws."""
+    return max(study.shape) / 300
+
+
 def _gels(analysis: Analysis) -> Spec:
     """Show all the images under one slider. A stack on disk is read one image at a time."""
     study = ready(shown_study(analysis))
@@ -66,12 +80,14 @@ def image_spec(
 ) -> Spec:
     """Show intensities, on the scale of the images `scale_of`. Gels are dark on light, with faint spots lifted."""
     stacked = values.ndim > len(study.shape)
-    limits, extremes = _limits(scale_of if scale_of is not None else values if stacked else values[None])
+    if scale_of is None:
+        scale_of = values if stacked else values[None]
+    limits, extremes = _limits(scale_of)
     options = {"name": name, "contrast_limits": limits, "rgb": False, **placement(study, stacked=stacked)}
     is_gel = study.kind == "gel"
     options |= {
         "colormap": colour_map(GEL_MAP if is_gel else "gray", study),
-        "gamma": 0.75 if is_gel and linear else 1.0,
+        "gamma": _GEL_GAMMA if is_gel and linear else 1.0,
     }
     if len(study.shape) == 3 and not stacked:
         values = np.nan_to_num(values, nan=limits[0])  # one missing voxel would blacken the whole ray
@@ -126,9 +142,10 @@ def marks_spec(aligned: Study) -> Spec:
 def ring_spec(study: Study, finding: pd.Series) -> Spec:
     """Draw a ring around the selected region."""
     peak = finding[list(AXES[len(study.shape)])].to_numpy(float, copy=True)
+    around_it, easily_seen = 1.8 * finding["area"] ** 0.5 + 8, 0.04 * max(study.shape)
     options = {
         "name": "Selected region",
-        "size": max(1.8 * finding["area"] ** 0.5 + 8, 0.04 * max(study.shape)) if len(peak) == 2 else 5,
+        "size": max(around_it, easily_seen) if len(peak) == 2 else 5,
         "face_color": "transparent",
         "border_color": MARK,
         "border_width": 0.05,
@@ -161,7 +178,7 @@ def _contrast(analysis: Analysis) -> Spec:
     study, values = ready(analysis.study), ready(analysis.contrast).mean
     sizes = np.abs(values[np.isfinite(values)])
     largest = float(sizes.max(initial=0)) or 1.0
-    limit = float(f"{0.7 * largest:.1g}")
+    limit = float(f"{_CONTRAST_LIMIT * largest:.1g}")
     colours = colour_map(CONTRAST_MAP, study)
     options = {"name": "Contrast", "colormap": colours, "contrast_limits": (-limit, limit), "rgb": False}
     if values.ndim == 3:  # a maximum projection would hide all that is negative, and NaN would be solid blue
@@ -191,8 +208,8 @@ def _regions(analysis: Analysis) -> Spec:
 def regions_spec(role: str, name: str, labels: np.ndarray, table: pd.DataFrame, study: Study) -> Spec:
     """Show numbered regions, red or blue by the sign of their `effect`, with their table as features."""
     # napari compiles code, on the main thread, for labels of 32 bits and for a DirectLabelColormap.
-    labels = labels.astype(np.uint16) if len(table) < 2**16 - 3 else labels
-    colours = np.vstack([np.zeros(4), _region_colours(table)[: 2**16 - 3], transform_color([HIGHER, LOWER])])
+    labels = labels.astype(np.uint16) if len(table) < _MOST_COLOURED else labels
+    colours = np.vstack([np.zeros(4), _region_colours(table)[:_MOST_COLOURED], transform_color([HIGHER, LOWER])])
     options = {
         "name": name,
         "features": _label_features(table),
@@ -210,7 +227,8 @@ def _label_features(table: pd.DataFrame) -> pd.DataFrame:
 
 def _numbers(analysis: Analysis) -> Spec:
     table = ready(analysis.regions).table.head(_MOST_NUMBERED)
-    beside = positions(table) + np.outer(np.sqrt(table["area"].to_numpy()) * 0.55 + 1, [-0.8, 1])
+    radii = np.sqrt(table["area"].to_numpy() / np.pi) + 1
+    beside = positions(table) + np.outer(radii, [-0.8, 1])  # up and to the right
     options = {
         "name": "Region numbers",
         "features": {"region": table["region"].to_numpy(copy=True)},
@@ -260,10 +278,13 @@ def _limits(images: Stack) -> tuple[tuple[float, float], tuple[float, float]]:
     """Return contrast limits and the extremes, from a sample of the pixels of a few images."""
     chosen = np.unique(np.linspace(0, len(images) - 1, _SAMPLED_IMAGES).astype(int))
     flat = [images[int(index)].ravel() for index in chosen]
-    values = np.concatenate([each[:: (each.size // _SAMPLED_VALUES) | 1] for each in flat])
+    stride = flat[0].size // _SAMPLED_VALUES
+    stride += 1 if stride % 2 == 0 else 0  # odd, or it might sample only a few columns
+    values = np.concatenate([each[::stride] for each in flat])
     values = values[np.isfinite(values)]
     if not values.size or values.min() == values.max():
         level = float(values[0]) if values.size else 0.0
-        return ((level, level + max(1.0, abs(level))),) * 2
-    least, low, high, most = map(float, np.percentile(values, [0, 5, 99.7, 100]))
+        span = (level, level + max(1.0, abs(level)))
+        return span, span
+    least, low, high, most = map(float, np.percentile(values, [0, *_LIMIT_PERCENTILES, 100]))
     return (low, high) if low < high else (least, most), (least, most)

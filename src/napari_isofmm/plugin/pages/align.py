@@ -21,14 +21,19 @@ from napari_isofmm.plugin.dock.controls import (
     tell,
 )
 from napari_isofmm.plugin.dock.driver import Driver, erasing_drawings
-from napari_isofmm.plugin.dock.session import listen
-from napari_isofmm.plugin.editors.landmarks import Landmarks
-from napari_isofmm.plugin.layers import canvas, display, specs
-from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel, short_name
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.editors import landmarks
+from napari_isofmm.plugin.layers import canvas, specs
+from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel
+from napari_isofmm.plugin.names import elide_shared, short_names
 from napari_isofmm.plugin.pages.page import Page, count, notes_added
 from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.report.unsure import has_uncertainty, where_unsure
+from napari_isofmm.study import Study
 
+_LONGEST_ON_A_BUTTON = 30  # characters
+_MOST_NAMED = 4
+_VIEWS_FOR_LANDMARKS = ("Before", "After")
 _HEADINGS = {
     "gel": ("Gel", "Click a gel to see it on the reference."),
     "agreement": ("Agreement", "How well this gel's spots match the other gels: 1 is perfect."),
@@ -41,13 +46,14 @@ class AlignPage(Page):
     purpose = "Warp the gels so that each protein lies at the same place on all of them."
     steps = ("align",)
     action = "Align"
-    own_layers = ("overlay", "warp", "unsure", "landmarks")
+    own_layers = ("overlay", "warp", "unsure", *landmarks.ROLES)
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self.landmarks = Landmarks(self, driver)
+        self.landmarks = landmarks.Landmarks(self, driver)
         self._shown_gel = -1
         self._after = False
+        self._held: Study | None = None  # the first landmark makes the aligned gels stale, but more may follow on them
         form = Form()
         self.enabled = form.add(
             "", self.bind("align", CheckBox(text="Align the gels")), "Untick only if another program has aligned them."
@@ -85,15 +91,19 @@ class AlignPage(Page):
         self.add_slack()
         listen(self, self.viewer.dims.events.point, self._on_slider)
 
+    @property
+    def _aligned(self) -> Study | None:
+        return self._held if self.analysis.aligned is None else self.analysis.aligned
+
     def refresh(self) -> None:
         analysis, settings = self.analysis, self.driver.settings
         names = [] if analysis.loaded is None else analysis.loaded.names
         for widget in self._for_gels:
             widget.setVisible(self.kind == "gel")
         chosen = names[ready(analysis.loaded).index_of(settings.reference)] if settings.reference and names else ""
-        is_aligned = analysis.aligned is not None and analysis.aligned.alignment is not None
-        found = f" ({short_name(self._reference_name())})" if is_aligned and not chosen else ""
-        offer(self.reference, [(f"Automatic{found}", ""), *((name, name) for name in names)], chosen)
+        is_aligned = self._aligned is not None and self._aligned.alignment is not None
+        found = f" ({self._short(self._reference_name())})" if is_aligned and not chosen else ""
+        offer(self.reference, [(f"Automatic{found}", ""), *zip(elide_shared(names), names, strict=True)], chosen)
         self.reference.enabled = settings.align
         self.place.setEnabled(settings.align)
         self.clear.setEnabled(bool(settings.landmarks))
@@ -105,14 +115,13 @@ class AlignPage(Page):
         if is_aligned != self._after:
             self._after = is_aligned
             self.view.set("After" if is_aligned else "Before")
-            self.place.setChecked(self.place.isChecked() and not is_aligned)
         self._fill_table(names)
         self._summarise()
         tell(self.notes, notes_added(analysis.loaded, analysis.aligned))
         self._follow_slider()
 
     def present(self) -> None:
-        loaded, aligned = self.analysis.loaded, self.analysis.aligned
+        loaded, aligned = self.analysis.loaded, self._aligned
         if loaded is None or self.kind != "gel":
             super().present()
             return
@@ -129,13 +138,12 @@ class AlignPage(Page):
         else:
             canvas.remove(self.viewer, ["unsure"])
         if self.place.isChecked():
-            roles.append("landmarks")
-            if self.landmarks.watcher.layer is None:
-                self.landmarks.show(reference)
+            roles += landmarks.ROLES
+            self.landmarks.show(reference, None if moving is loaded else moving.alignment)
         else:
-            canvas.remove(self.viewer, ["landmarks"])
-        display.draw(self.session, ["gels"])
-        display.scene(self.session, roles, roles[-1] if self.place.isChecked() else "overlay")
+            canvas.remove(self.viewer, landmarks.ROLES)
+        self.display.draw(["gels"])
+        self.display.scene(roles, roles[-1] if self.place.isChecked() else "overlay")
         if self.place.isChecked():
             self.landmarks.watcher.arm("add")
         if loaded.names[current_gel(self.viewer)] == reference:
@@ -144,9 +152,14 @@ class AlignPage(Page):
     def leave(self) -> None:
         self.landmarks.watcher.flush()
         self.place.setChecked(False)
+        self._held = None
+
+    def _short(self, name: str) -> str:
+        names = ready(self.analysis.loaded).names
+        return short_names(names)[names.index(name)]
 
     def _reference_name(self) -> str:
-        loaded, aligned, chosen = ready(self.analysis.loaded), self.analysis.aligned, self.driver.settings.reference
+        loaded, aligned, chosen = ready(self.analysis.loaded), self._aligned, self.driver.settings.reference
         if aligned is not None and aligned.alignment is not None and aligned.alignment.reference in loaded.names:
             return aligned.alignment.reference
         return loaded.names[loaded.index_of(chosen) if chosen else 0]
@@ -154,10 +167,13 @@ class AlignPage(Page):
     def _fill_table(self, names: list[str]) -> None:
         quality, left_out = self.analysis.quality, self.driver.settings.leave_out
         warnings = [""] * len(names) if quality is None else quality["warning"].tolist()
+        remarks = [
+            f"Left out. {text}" if name in left_out else text for name, text in zip(names, warnings, strict=True)
+        ]
         table = pd.DataFrame({
             "gel": names,
             "agreement": float("nan") if quality is None else quality["agreement"].round(2).to_numpy(),
-            "remark": ["Left out. " * (name in left_out) + text for name, text in zip(names, warnings, strict=True)],
+            "remark": remarks,
         })  # fmt: skip
         poor = [] if quality is None else quality.index[quality["outlier"]].tolist()
         self.table.set_frame(
@@ -167,7 +183,9 @@ class AlignPage(Page):
     def caution(self) -> str:
         quality, left_out = self.analysis.quality, self.driver.settings.leave_out
         poor = [] if quality is None else [name for name in quality["file"][quality["outlier"]] if name not in left_out]
-        named = ", ".join(poor[:4]) + (f" and {len(poor) - 4} more" if len(poor) > 4 else "")
+        named = ", ".join(poor[:_MOST_NAMED])
+        if len(poor) > _MOST_NAMED:
+            named += f" and {len(poor) - _MOST_NAMED} more"
         advice = "Look at it in Align, then add landmarks or leave it out."
         return f"Poor agreement with the other gels: {named}. {advice}" if poor else ""
 
@@ -191,8 +209,9 @@ class AlignPage(Page):
         if drawn.keys() & {"painted", "restored"} and not self._may_clear_paint():
             self.refresh()
             return
+        self._held = None
         self.driver.change(reference=name or None, **drawn)
-        canvas.remove(self.viewer, ["landmarks"])
+        canvas.remove(self.viewer, landmarks.ROLES)
         self.present()
         if drawn:
             text = "What you drew on the old reference (crop, paint, points, markers) was cleared."
@@ -207,16 +226,21 @@ class AlignPage(Page):
         )
 
     def _redraw(self, _view: object = None) -> None:
-        self.place.setChecked(self.place.isChecked() and self.view.value == "Before")
+        if self.view.value not in _VIEWS_FOR_LANDMARKS:
+            self.place.setChecked(False)
         self.present()
 
     def _place(self) -> None:
         if self.place.isChecked():
-            self.view.set("Before")
+            self._held = self._aligned
+            self.view.set(self.view.value if self.view.value in _VIEWS_FOR_LANDMARKS else "After")
+        else:
+            self.leave()
+            self.refresh()
         self.present()
 
     def _clear_landmarks(self) -> None:
-        canvas.remove(self.viewer, ["landmarks"])
+        canvas.remove(self.viewer, landmarks.ROLES)
         self.driver.change(landmarks={})
         self.present()
 
@@ -229,7 +253,7 @@ class AlignPage(Page):
     def _on_slider(self, _event: object) -> None:
         if current_gel(self.viewer) != self._shown_gel and canvas.find(self.viewer, "overlay") is not None:
             self._follow_slider()
-            aligned = self.analysis.aligned
+            aligned = self._aligned
             if self.view.value == "Warp" and aligned is not None and canvas.find(self.viewer, "warp") is not None:
                 canvas.place(self.viewer, specs.warp_spec(aligned, self._shown_gel))
 
@@ -240,11 +264,13 @@ class AlignPage(Page):
         if loaded is not None:
             name = loaded.names[self._shown_gel]
             verb = "Take back" if name in self.driver.settings.leave_out else "Leave out"
-            self.leave_out.setText(f"{verb} {short_name(name)[:30].replace('&', '&&')}")
+            self.leave_out.setText(f"{verb} {self._short(name)[:_LONGEST_ON_A_BUTTON].replace('&', '&&')}")
             self.table.choose(self._shown_gel)
         quality, aligned = self.analysis.quality, self.analysis.aligned
         if aligned is not None and has_uncertainty(aligned):
-            tell(self.unsure, f"{short_name(aligned.names[self._shown_gel])}: {where_unsure(aligned, self._shown_gel)}")
+            tell(
+                self.unsure, f"{short_names(aligned.names)[self._shown_gel]}: {where_unsure(aligned, self._shown_gel)}"
+            )
         else:
             tell(self.unsure, "")
         tell(self.remark, "" if quality is None else quality["warning"].iloc[self._shown_gel])

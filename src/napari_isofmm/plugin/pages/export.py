@@ -1,4 +1,4 @@
-"""The Export step: the pick list, tables, report and script, and the saved analysis."""
+"""The Export step: the pick list, tables, report and script."""
 
 from __future__ import annotations
 
@@ -11,15 +11,14 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QFileDialog
 
 from napari_isofmm.analysis.analysis import Analysis
-from napari_isofmm.analysis.storage.saved import SUFFIX
-from napari_isofmm.plugin.dock import preferences
 from napari_isofmm.plugin.dock.controls import Form, button, drop_down, note, offer, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.layers import display
+from napari_isofmm.plugin.names import elide_shared
 from napari_isofmm.plugin.pages.page import Page
+from napari_isofmm.plugin.state import preferences
 from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.picking import pick_gel, pick_list
@@ -33,7 +32,7 @@ _PICK_COLUMNS = ("region", "x_mm", "y_mm", "scan_column", "scan_row", "fold_chan
 
 class ExportPage(Page):
     title = "Export"
-    purpose = "Write the report, tables and pick list, or save the analysis to come back to."
+    purpose = "Write the report, tables and pick list."
     action = "Export"
 
     def __init__(self, driver: Driver) -> None:
@@ -52,9 +51,6 @@ class ExportPage(Page):
         self.table = FrameTable("A point well inside each region, on the scan of the gel to cut.")
         self.table.row_chosen.connect(lambda index: self.session.select(index + 1))
         self.remark = note("")
-        self.save_button = button(
-            "Save analysis…", "One file that reopens with all your edits, without the scans.", self._ask_save
-        )
         self.open_report = button(
             "Open report", "Show the exported report in your browser.", lambda: self._show("report.html")
         )
@@ -62,7 +58,7 @@ class ExportPage(Page):
         self._for_gels = (note("Pick list", "heading"), form, self.table, self.remark)
         self.add(note(_CONTENTS, "card"), where, *self._for_gels[:2])
         self.add(self.table, stretch=1)
-        self.add(self.remark, row(self.save_button, self.open_report, self.open_folder))
+        self.add(self.remark, row(self.open_report, self.open_folder))
         self.add_slack()
 
     @property
@@ -81,11 +77,10 @@ class ExportPage(Page):
         self._propose_folder()
         for widget in self._for_gels:
             widget.setVisible(self.kind == "gel")
-        self.save_button.setEnabled(analysis.loaded is not None)
         for each in (self.open_report, self.open_folder):
             each.setEnabled(self.state != "waiting")
         names = [] if analysis.aligned is None else analysis.aligned.names
-        offer(self.gel, [(name, name) for name in names], names[pick_gel(analysis)] if names else None)
+        offer(self.gel, zip(elide_shared(names), names, strict=True), names[pick_gel(analysis)] if names else None)
         picks = pick_list(analysis) if analysis.regions is not None and self.kind == "gel" else pd.DataFrame()
         self.table.set_frame(
             picks[[name for name in _PICK_COLUMNS if name in picks and picks[name].notna().any()]], HEADINGS
@@ -98,16 +93,18 @@ class ExportPage(Page):
         tell(self.remark, " ".join(remarks))
 
     def present(self) -> None:
-        display.scene(self.session, display.FINDINGS)
+        self.display.scene(display.FINDINGS)
 
     def _propose_folder(self) -> None:
         """Name a folder that does not exist yet, so that one export never replaces another unasked."""
         if self.destination.line_edit.value in ("", self._proposed):
-            source = self.analysis.source
-            beside = preferences.recall("folder", "") if isinstance(source, str) else ""
+            origin = self.session.origin
+            has_files = origin is not None and origin.files is not None
+            beside = preferences.recall("folder", "") if has_files else ""
             parent = Path(beside) if beside and os.access(beside, os.W_OK) else Path.home()
-            names = (parent / ("results" + f"-{number}" * (number > 1)) for number in itertools.count(1))
-            self._proposed = self.destination.line_edit.value = str(next(name for name in names if not name.exists()))
+            names = itertools.chain(["results"], (f"results-{number}" for number in itertools.count(2)))
+            unused = next(name for name in names if not (parent / name).exists())
+            self._proposed = self.destination.line_edit.value = str(parent / unused)
 
     def export(self) -> None:
         """Write all the results to the chosen folder."""
@@ -121,23 +118,10 @@ class ExportPage(Page):
 
         def announce(files: list[Path]) -> None:
             self.folder, self._exported = folder, analysis
-            self.session.changed.emit()
+            self.session.mark_saved(analysis)  # the export holds it
             self.driver.bar.say(f"Wrote {len(files)} files to {folder}")
 
         self.driver.task(write, announce)
-
-    def save(self, path: str | Path) -> None:
-        """Save the analysis as far as it has come."""
-        analysis, path = self.analysis, Path(path)
-        path = path if path.suffix.lower() == SUFFIX else path.with_name(path.name + SUFFIX)
-        self.driver.task(
-            lambda progress: analysis.save(path, progress=progress), lambda _: self.driver.bar.say(f"Saved {path}")
-        )
-
-    def _ask_save(self) -> None:
-        start = str(Path(preferences.recall("folder", "")) / f"analysis{SUFFIX}")
-        if path := QFileDialog.getSaveFileName(self, "Save the analysis", start, f"Saved analyses (*{SUFFIX})")[0]:
-            self.save(path)
 
     def _show(self, name: str) -> None:
         if self.folder is not None:

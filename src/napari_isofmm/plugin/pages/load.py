@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,6 @@ from napari_isofmm.fmm.design.columns import label_of, likely_group, likely_subj
 from napari_isofmm.gels.intensity.dige import is_dige
 from napari_isofmm.io.images.polarity import POLARITIES
 from napari_isofmm.io.sheets.sample_sheet import SHEET_SUFFIXES
-from napari_isofmm.plugin.dock import preferences, sources
 from napari_isofmm.plugin.dock.controls import (
     Form,
     button,
@@ -39,13 +39,19 @@ from napari_isofmm.plugin.dock.controls import (
     unfold,
 )
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.session import listen
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.dock.saving import SAVED_ANALYSES
+from napari_isofmm.plugin.editors import scan_tools
+from napari_isofmm.plugin.editors.lost_edits import LostEditsCard
 from napari_isofmm.plugin.editors.sheet import SheetEditor
+from napari_isofmm.plugin.layers.canvas import role_of
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.pages.model import has_covariates
 from napari_isofmm.plugin.pages.page import Page, count
+from napari_isofmm.plugin.state import open_layers, preferences, sources
 from napari_isofmm.progress import Progress
 
+_MOST_GROUPS_LISTED = 6
 _POLARITIES = {"auto": "Judge from the pixels", "dark-spots": "Dark on light", "bright-spots": "Bright on dark"}
 _DENSITIES: dict[bool | str, str] = {
     "auto": "Judge from the colours",
@@ -70,10 +76,10 @@ class LoadPage(Page):
     title = "Load"
     purpose = "Choose the scans, and say which group and subject each belongs to."
     steps = ("load",)
+    own_layers = scan_tools.ROLES
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self._images: tuple[sources.OpenImages, object] | None = None  # layers, and the study made of them
         self._unread: Path | None = None  # being opened, or waiting for the name of its array
         self.sheet_button = button(
             "Sheet…", "A CSV or Excel table with a 'file' column and a row per scan.", self._ask_sheet
@@ -88,32 +94,44 @@ class LoadPage(Page):
         self.summary, self.notes, self.habits = note("", "card"), note(""), note("")
         self.reset = button("Use defaults", "Forget these settings, and go back to the recommended ones.", self._reset)
         self._habits_row = row(self.habits, self.reset, wide_first=True)
-        self.sheet = SheetEditor()
-        self.sheet.edited.connect(self._on_edit)
-        self.sheet.ticked.connect(lambda: driver.change(leave_out=self.sheet.left_out()))
-        self.sheet.currentCellChanged.connect(lambda index, *_: go_to_gel(self.viewer, max(index, 0)))
-        self.new_column = button("Add a column…", "For a second factor, a batch or a covariate.", self._ask_column)
+        self.lost_edits = LostEditsCard(driver)
+        self._make_sheet()
         self._form = form = Form()
         self.polarity = form.add("Spots are", drop_down(), "Change this only if the gels appear with light spots here.")
         self.density = form.add("Optical density", drop_down(), _DENSITY_TIP)
         self.data_kind = form.add("Data are", drop_down(), "Values to use as they are get no alignment or preparation.")
-        self.polarity.changed.connect(lambda value: self._read_again(polarity=value))
-        self.density.changed.connect(lambda value: self._read_again(density=value))
-        self.data_kind.changed.connect(lambda value: self._read_again(kind=value or None))
+        self.polarity.changed.connect(lambda value: driver.change(polarity=value))
+        self.density.changed.connect(lambda value: driver.change(density=value))
+        self.data_kind.changed.connect(lambda value: driver.change(kind=value or None))
         self._add_file_options(form)
         form.add("", self.bind("log2", CheckBox(text="The values are log2 already")), "Skip alignment and preparation.")
         self.add(row(self.sheet_button, self.folder_button, self.layers_button, self.saved_button))
-        self.add(self.welcome, self.summary)
+        self.add(self.lost_edits, self.welcome, self.summary)
         self.add(self.sheet, stretch=1)
         self._advanced = fold("Advanced", column(self.new_column, form))
-        self.add(self.notes, self._habits_row, self._advanced)
+        self.add(row(self.names_button, self.tools), self.notes, self._habits_row, self._advanced)
         self.add_slack()
+        self.lost_edits.look()
         driver.bar.stopped.connect(self._on_stopped)
         listen(self, self.session.adopted, self._on_read)
 
+    def _make_sheet(self) -> None:
+        self.sheet = SheetEditor()
+        self.sheet.edited.connect(self._on_edit)
+        self.sheet.ticked.connect(lambda: self.driver.change(leave_out=self.sheet.left_out()))
+        self.sheet.currentCellChanged.connect(lambda index, *_: go_to_gel(self.viewer, max(index, 0)))
+        self.names_button = button(
+            "Groups from names…", "Fill in the groups and subjects from parts of the file names.", self._offer_names
+        )
+        self.tools = scan_tools.ScanTools(self.driver, self.sheet)
+        self.new_column = button("Add a column…", "For a second factor, a batch or a covariate.", self._ask_column)
+
+    def _offer_names(self) -> None:
+        self.sheet.names_menu.popup(self.names_button.mapToGlobal(self.names_button.rect().bottomLeft()))
+
     def _add_file_options(self, form: Form) -> None:
         tip = "A volume or picture of the images' size that is not zero where pixels are to be analysed."
-        self.mask_file = equip(typed_line("none", lambda text: self._set("mask", text or None)), tip)
+        self.mask_file = equip(typed_line("none", lambda text: self.driver.change(mask=text or None)), tip)
         self.mask_button = button("Choose…", tip, self._ask_mask)
         self._mask_row = form.add("Mask", row(self.mask_file, self.mask_button, wide_first=True), tip)
         tip = "The name of the array to analyse, in an .npz file that holds several."
@@ -140,21 +158,21 @@ class LoadPage(Page):
         self.sheet.setVisible(loaded is not None)
         self.new_column.setEnabled(loaded is not None)
         tell(self.summary, "" if loaded is None else _describe(analysis))
-        tell(
-            self.notes,
-            ""
-            if loaded is None
-            else " ".join([*loaded.notes, *[_SHOWN_DARK] * bool(loaded.scans and loaded.kind == "gel")]),
-        )
+        notes = [] if loaded is None else list(loaded.notes)
+        if loaded is not None and loaded.scans and loaded.kind == "gel":
+            notes.append(_SHOWN_DARK)
+        tell(self.notes, " ".join(notes))
         if loaded is not None:
-            self.sheet.fill(loaded.names, plan.edited_samples(analysis), settings.leave_out)
-        if not self._from_layers():
-            offer(self.polarity, [(_POLARITIES[name], name) for name in POLARITIES], settings.polarity)
-            offer(self.data_kind, [(label, name) for name, label in _KINDS.items()], settings.kind or "")
+            can_read_again = bool(loaded.scans) and self.session.origin is not None
+            samples = plan.edited_samples(analysis)
+            self.sheet.fill(loaded.names, samples, settings.leave_out, can_read_again=can_read_again)
+        self.names_button.setVisible(loaded is not None and not self.sheet.names_menu.isEmpty())
+        self.tools.refresh()
+        offer(self.polarity, [(_POLARITIES[name], name) for name in POLARITIES], settings.polarity)
+        offer(self.data_kind, [(label, name) for name, label in _KINDS.items()], settings.kind or "")
         offer(self.density, [(label, value) for value, label in _DENSITIES.items()], settings.density)
-        self.polarity.enabled = self.density.enabled = self.data_kind.enabled = (
-            loaded is None or analysis.source is not None or self._from_layers()
-        )
+        can_be_read = loaded is None or self.session.origin is not None
+        self.polarity.enabled = self.density.enabled = self.data_kind.enabled = can_be_read
         self._refresh_file_options()
         habits = preferences.habits_of(settings)
         named = [
@@ -164,12 +182,18 @@ class LoadPage(Page):
         self.habits.setText(f"Your own settings: {', '.join(named)}.")
         self._habits_row.setVisible(bool(habits))
 
+    def present(self) -> None:
+        self.tools.present()
+
+    def leave(self) -> None:
+        self.tools.leave()
+
     def open(self, path: str | Path, **changes: Any) -> None:
         """Load a sheet or a folder, or reopen a saved analysis."""
-        self._unread = path = Path(path).absolute()
-        preferences.remember(folder=str(path if path.is_dir() else path.parent))
-        settings = self.driver.fresh_settings().update(**changes)
-        self.driver.open(functools.partial(_read_with_last_model, path, settings, preferences.recall("study", {})))
+        path, settings = Path(path).absolute(), self.driver.fresh_settings().update(**changes)
+        if self.driver.open(functools.partial(_read_with_last_model, path, settings, preferences.recall("study", {}))):
+            self._unread = path
+            preferences.remember(folder=str(path if path.is_dir() else path.parent))
 
     def use_demo(self) -> None:
         """Load the simulated study."""
@@ -177,25 +201,21 @@ class LoadPage(Page):
 
     def use_layers(self) -> None:
         """Load the image layers that are open."""
-        chosen = sources.own_image_layers(self.viewer)
+        layers = self.viewer.layers
+        chosen = open_layers.chosen_layers([layer for layer in layers if role_of(layer) is None], layers.selection)
         try:
-            self._read_layers(sources.open_images(chosen), self.driver.fresh_settings())
+            images = open_layers.open_images(chosen)
         except InputError as error:
             self.driver.bar.say(str(error), "error")
             return
-        for layer in chosen:
-            layer.visible = False
 
-    def _read_layers(self, images: sources.OpenImages, settings: Settings) -> None:
-        def read(progress: Progress) -> Analysis:
-            analysis = images.read(settings, progress)
-            self._images = (images, analysis.loaded)
-            return analysis
+        def hide_them() -> None:
+            for layer in chosen:
+                layer.visible = False
+            if (folder := self.driver.settings.folder) is not None:
+                preferences.remember(folder=folder)
 
-        self.driver.open(read)
-
-    def _from_layers(self) -> bool:
-        return self._images is not None and self._images[1] is self.analysis.loaded
+        self.driver.open(functools.partial(images.read, self.driver.fresh_settings()), hide_them)
 
     def _on_read(self) -> None:
         self._unread = None
@@ -212,31 +232,17 @@ class LoadPage(Page):
 
     def _on_array(self, text: str) -> None:
         if self._unread is None:
-            self._set("array", text or None)
+            self.driver.change(array=text or None)
         elif text and not self.driver.bar.busy:
             self.open(self._unread, array=text)
 
     def _on_bins(self, text: str) -> None:
         if numbers := re.fullmatch(r"(\d{1,9})[\s,x×]+(\d{1,9})", text):
-            self._set("bins", tuple(map(int, numbers.groups())))
+            self.driver.change(bins=tuple(map(int, numbers.groups())))
         elif text:
             self.driver.bar.say(f"Give the bins as two whole numbers, such as 256 2048, not '{text}'.", "error")
         else:
-            self._set("bins", None)
-
-    def _set(self, name: str, value: Any) -> None:
-        if value != getattr(self.driver.settings, name):
-            self._read_again(**{name: value})
-
-    def _read_again(self, **changes: Any) -> None:
-        settings = self.driver.in_the_same_frame(self.driver.settings)
-        if self._images is not None and self._from_layers():
-            how = {"polarity": self.polarity.value, "kind": self.data_kind.value or None} | changes
-            self._read_layers(self._images[0], settings.update(**how))
-        elif (source := self.analysis.source) is not None:
-            self.driver.open(functools.partial(sources.read_source, source, settings.update(**changes)))
-        else:
-            self.driver.change(**changes)
+            self.driver.change(bins=None)
 
     def _on_edit(self) -> None:
         try:
@@ -245,7 +251,9 @@ class LoadPage(Page):
             self.driver.bar.say(str(error), "error")
             self.refresh()
             return
-        unchanged = Settings(samples=samples) == Settings(samples=ready(self.analysis.loaded).samples)  # type: ignore[arg-type]
+        origin = self.session.origin
+        unedited = ready(self.analysis.loaded).samples if origin is None else origin.sheet
+        unchanged = Settings(samples=samples) == Settings(samples=unedited)  # type: ignore[arg-type]
         self.driver.change(samples={} if unchanged else samples)
 
     def _reset(self) -> None:
@@ -255,7 +263,7 @@ class LoadPage(Page):
         self._ask_file("Choose a sample sheet", f"Sample sheets ({' '.join(f'*{each}' for each in SHEET_SUFFIXES)})")
 
     def _ask_saved(self) -> None:
-        self._ask_file("Reopen an analysis", f"Saved analyses (*{SUFFIX})")
+        self._ask_file("Reopen an analysis", SAVED_ANALYSES)
 
     def _ask_file(self, title: str, kinds: str) -> None:
         if path := QFileDialog.getOpenFileName(
@@ -265,7 +273,7 @@ class LoadPage(Page):
 
     def _ask_mask(self) -> None:
         if path := QFileDialog.getOpenFileName(self, "Choose a mask", preferences.recall("folder", ""))[0]:
-            self._set("mask", path)
+            self.driver.change(mask=path)
 
     def _ask_folder(self) -> None:
         if path := QFileDialog.getExistingDirectory(
@@ -275,19 +283,22 @@ class LoadPage(Page):
 
     def _ask_column(self) -> None:
         name, accepted = QInputDialog.getText(self, "Add a column", "Its name, such as sex, batch or dose:")
-        if accepted:
-            self.sheet.add_column(name.strip())
+        try:
+            self.sheet.add_column(name.strip() if accepted else "")
+        except InputError as error:
+            self.driver.bar.say(str(error), "error")
 
 
-def _read_with_last_model(path: Path, settings: Settings, last: dict[str, str], progress: Progress) -> Analysis:
+def _read_with_last_model(path: Path, settings: Settings, last: dict[str, str], progress: Progress) -> sources.Opened:
     """Load a study. If it is the one that was analysed last, bring back its model and contrast where they still fit."""
-    analysis = sources.read_source(path, settings, progress)
+    opened = sources.read_source(path, settings, progress)
+    analysis = opened.analysis
     if analysis.done == ("load",) and last.get("source") == analysis.source:
         with suppress(InputError):
             same = revise(analysis, analysis.settings.update(model=last.get("model"), contrast=last.get("contrast")))
             plan.check_contrast(same)
-            return same
-    return analysis
+            return replace(opened, analysis=same)
+    return opened
 
 
 def _describe(analysis: Analysis) -> str:
@@ -304,10 +315,10 @@ def _describe(analysis: Analysis) -> str:
         return f"{first}.\nThe sheet has no groups. Say what to test in the Model step."
     if group is None:
         return f"{first}.\nType each one's group below. Repeats of one animal or patient share a subject."
-    if kept[group].nunique() > 6:
+    if kept[group].nunique() > _MOST_GROUPS_LISTED:
         return f"{first}."
-    groups = [
-        f"{label_of(level)}: {len(rows)}" + (f" from {count(rows[subject].nunique(), 'subject')}" if subject else "")
-        for level, rows in kept.groupby(group, sort=False)
-    ]
+    groups = []
+    for level, rows in kept.groupby(group, sort=False):
+        subjects = f" from {count(rows[subject].nunique(), 'subject')}" if subject else ""
+        groups.append(f"{label_of(level)}: {len(rows)}{subjects}")
     return "\n".join([f"{first}.", *groups])

@@ -19,7 +19,6 @@ from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.contrasts import ContrastPicker
 from napari_isofmm.plugin.editors.fit_checks import PANEL_ROLES, FitChecks
 from napari_isofmm.plugin.editors.formula import FormulaBuilder
-from napari_isofmm.plugin.layers import display
 from napari_isofmm.plugin.pages.fields import add_field, add_other_fields
 from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page, count
 
@@ -142,7 +141,7 @@ class ModelPage(Page):
 
     def present(self) -> None:
         if not self.checks.present():
-            display.scene(self.session, ["contrast"] if self.analysis.contrast is not None else ["mean"])
+            self.display.scene(["contrast"] if self.analysis.contrast is not None else ["mean"])
 
     def leave(self) -> None:
         self.checks.leave()

@@ -14,7 +14,6 @@ from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.plugin.dock.controls import drop_down, native
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.layers import display
 from napari_isofmm.study import Study
 
 NOTHING_LOADED = "Nothing is loaded yet. Choose your scans in the Load step."
@@ -43,6 +42,7 @@ class Page(QWidget):
     def __init__(self, driver: Driver) -> None:
         super().__init__()
         self.driver, self.session, self.viewer = driver, driver.session, driver.session.viewer
+        self.display = driver.display
         self._readers: list[tuple[Any, Callable[[], Any]]] = []
         self.bound: set[str] = set()
         self._column = QVBoxLayout(self)
@@ -126,11 +126,11 @@ class Page(QWidget):
 
     def present(self) -> None:
         """Show this step's layers."""
-        display.scene(self.session, ["gels"])
+        self.display.scene(["gels"])
 
     def reclaim(self, *_: object) -> None:
         """Show this step's layers again, if it is open and the canvas was given to something else."""
-        if self.session.disturbed and self.isVisibleTo(self.window()):
+        if self.display.disturbed and self.isVisibleTo(self.window()):
             self.present()
 
     def leave(self) -> None:

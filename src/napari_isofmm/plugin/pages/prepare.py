@@ -29,10 +29,10 @@ from napari_isofmm.plugin.dock.controls import (
     typed_line,
 )
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.session import listen
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors.cropping import CropTools
 from napari_isofmm.plugin.editors.painting import PaintTools
-from napari_isofmm.plugin.layers import canvas, display, specs
+from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel
 from napari_isofmm.plugin.pages.page import Page, automatic, figure_of, menu, notes_added, whole_or
 from napari_isofmm.plugin.views.plots import Plot
@@ -71,8 +71,10 @@ class PreparePage(Page):
         self.view = Switch(_VIEWS)
         self.view.set(_MARKED)
         self.view.changed.connect(self._on_view)
-        self.components = Plot(self.viewer)
-        self.components.setToolTip("Each dot is a gel. One far from the rest is an outlier; clumps may be batches.")
+        self.principal_components = Plot(self.viewer)
+        self.principal_components.setToolTip(
+            "Each dot is a gel. One far from the rest is an outlier; clumps may be batches."
+        )
         self._gel_forms, self._spectrum_form = self._gel_controls(), self._spectrum_controls()
         self.notes = note("")
         self._nothing = note("These values are used as they are.", "card")
@@ -83,7 +85,7 @@ class PreparePage(Page):
         heading.setWordWrap(False)
         heading.setMinimumWidth(0)
         self.add(row(heading, self.colour_by))
-        self.add(self.components, stretch=1)
+        self.add(self.principal_components, stretch=1)
         self.add(self._gel_forms[1])
         listen(self, self.viewer.dims.events.point, self._on_slider)
 
@@ -156,9 +158,8 @@ class PreparePage(Page):
         self.background.enabled = self.normalisation.enabled = not is_published
         tell(self.overridden, _OVERRIDDEN if is_published else "")
         self.view.buttons[_PREPARED].setEnabled(analysis.prepared is not None)
-        for line, end in zip(
-            self.mz_range, analysis.settings.spectrum_options.get("mz_range") or ("", ""), strict=False
-        ):
+        ends = analysis.settings.spectrum_options.get("mz_range") or ("", "")
+        for line, end in zip(self.mz_range, ends, strict=False):
             fill(line, str(end).removesuffix(".0"))
         self.colour_by.enabled = analysis.prepared is not None
         if analysis.prepared is not None:
@@ -167,9 +168,11 @@ class PreparePage(Page):
         plotted = (analysis.prepared, self.colour_by.value)
         if analysis.prepared is None:
             self.view.set(_MARKED if self.view.value == _PREPARED else self.view.value)
-            self.components.clear("The gels' principal components appear here once they are prepared.")
+            self.principal_components.clear("The gels' principal components appear here once they are prepared.")
         elif plotted != self._plotted:
-            self.components.draw(figure_of("study_figures", "components", analysis, self.colour_by.value or None))
+            self.principal_components.draw(
+                figure_of("study_figures", "components", analysis, self.colour_by.value or None)
+            )
         self._plotted = plotted
 
     def present(self) -> None:
@@ -179,15 +182,15 @@ class PreparePage(Page):
             canvas.remove(self.viewer, ["flaws"])
         if self.view.value == _PREPARED and prepared is not None:
             self._draw_prepared()
-            display.scene(self.session, ["prepared"])
+            self.display.scene(["prepared"])
         elif self.view.value == _MARKED and has_marks:
             canvas.remove(self.viewer, ["prepared"])
-            display.draw(self.session, ["gels"])
+            self.display.draw(["gels"])
             self.painting.draw()
-            display.scene(self.session, ["gels", "flaws"], "flaws")
+            self.display.scene(["gels", "flaws"], "flaws")
         else:
             canvas.remove(self.viewer, ["prepared"])
-            display.scene(self.session, ["gels"])
+            self.display.scene(["gels"])
         self.tools.present()
         self.painting.arm()
 

@@ -20,10 +20,11 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import AXES, Regions
 from napari_isofmm.plugin.dock.controls import Form, Switch, button, equip, fill, note, row
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.session import listen
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors.concerns import ConcernCards
 from napari_isofmm.plugin.editors.contrasts import ContrastPicker
 from napari_isofmm.plugin.layers import canvas, display, pointing, scenes, specs
+from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel
 from napari_isofmm.plugin.pages.page import Page, count, figure_of
 from napari_isofmm.plugin.views.plots import Plot
@@ -140,12 +141,13 @@ class ResultsPage(Page):
         if regions is None or "saturated" not in regions.table:
             return ""
         numbers = regions.table["region"][regions.table["saturated"]].tolist()
-        if len(numbers) < 2:
-            return "".join(
-                f"Region {n} overlaps saturated pixels, so its fold change cannot be trusted." for n in numbers
-            )
-        more = len(numbers) - _MOST_NAMED
-        named = ", ".join(map(str, numbers[:_MOST_NAMED])) + f" and {more} more" * (more > 0)
+        if not numbers:
+            return ""
+        if len(numbers) == 1:
+            return f"Region {numbers[0]} overlaps saturated pixels, so its fold change cannot be trusted."
+        named = ", ".join(map(str, numbers[:_MOST_NAMED]))
+        if len(numbers) > _MOST_NAMED:
+            named += f" and {len(numbers) - _MOST_NAMED} more"
         return f"Regions {named} overlap saturated pixels, so their fold changes cannot be trusted."
 
     def refresh(self) -> None:
@@ -186,7 +188,7 @@ class ResultsPage(Page):
             if len(regions) and (sides := set(regions.table["higher_in"])) != self._sides:
                 self._sides = sides
                 fit_columns(self.table)
-        self.session.selected = self._same_place(regions)
+        self.session.select(self._same_place(regions), announce=False)
         self._show_selection()
 
     def _same_place(self, regions: Regions | None) -> int:
@@ -203,11 +205,11 @@ class ResultsPage(Page):
     def present(self) -> None:
         roles = _VIEWS[self.view.value][0]
         if self.analysis.regions is None:
-            display.scene(self.session, ["contrast"] if self.analysis.contrast is not None else ["mean"])
+            self.display.scene(["contrast"] if self.analysis.contrast is not None else ["mean"])
         elif self.view.value == "All four":
-            display.grid(self.session, roles)
+            self.display.grid(roles)
         else:
-            display.scene(self.session, (*roles, "selected") if self._finding() is not None else roles)
+            self.display.scene((*roles, "selected") if self._finding() is not None else roles)
             self._mark_selection()
 
     def _show_next_gel(self, names: tuple[str, ...]) -> None:
@@ -218,7 +220,7 @@ class ResultsPage(Page):
         shown = current_gel(self.viewer) if self.view.value == "Gels" else -1
         self.view.set("Gels")
         if self.analysis.regions is None:
-            display.scene(self.session, ["gels"])
+            self.display.scene(["gels"])
         else:
             self.present()
         go_to_gel(self.viewer, next((gel for gel in gels if gel > shown), gels[0]))
@@ -233,14 +235,14 @@ class ResultsPage(Page):
             self.driver.bar.say(f"'{text}' is not a number. Type a value such as 0.5.", "error")
 
     def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
-        if not self.session.disturbed and (region := pointing.nearest_label(layer.data, position, reach)):
+        if not self.display.disturbed and (region := pointing.nearest_label(layer.data, position, reach)):
             self.session.select(region)
 
     def _on_layer_event(self, event: Any) -> None:
         """napari's own features table selects a region through the layer."""
         layer = event.sources[0]
         is_ours = event.type == "selected_label" and canvas.role_of(layer) == "regions"
-        if is_ours and layer not in canvas.being_written and layer.selected_label != self.session.selected:
+        if is_ours and not canvas.is_being_written(layer) and layer.selected_label != self.session.selected:
             self.session.select(layer.selected_label)
 
     def _on_selection(self, region: int) -> None:
@@ -251,7 +253,7 @@ class ResultsPage(Page):
         peak = finding[list(AXES[len(study.shape)])].to_numpy(int)
         self._place = tuple(peak + study.origin)
         if len(peak) > 1:
-            display.draw(self.session, ["regions"])
+            self.display.draw(["regions"])
             self.reclaim()
             if (labels := canvas.find(self.viewer, "regions")) is not None:
                 labels.selected_label = region
@@ -268,18 +270,21 @@ class ResultsPage(Page):
         nothing = analysis.regions is not None and not len(analysis.regions.table)
         hint = (caveat(analysis, found=False) or _NOTHING_FOUND) if nothing else ""
         for name, plot in self.plots.items():
-            plot.draw(figure_of("region_figures", name, analysis, region)) if has_finding else plot.clear(hint)
+            if has_finding:
+                plot.draw(figure_of("region_figures", name, analysis, region))
+            else:
+                plot.clear(hint)
         self._mark_selection()
 
     def _mark_selection(self) -> None:
         if canvas.find(self.viewer, "selected") is None:
-            self.session.backlog.add("ring", self._draw_ring)
+            backlog_of(self.viewer).add("ring", self._draw_ring)
         else:
             self._draw_ring()
 
     def _draw_ring(self) -> None:
         if self.isVisibleTo(self.window()):
-            with display.drawing(self.session, "selected"):
+            with self.display.drawing("selected"):
                 self._place_ring()
 
     def _place_ring(self) -> None:
@@ -291,7 +296,7 @@ class ResultsPage(Page):
                 canvas.place(self.viewer, spec.hidden()).editable = False
                 self.viewer.layers.selection.active = active
             if ring is None:
-                self.session.backlog.add("ring", self._draw_ring)  # to show it
+                backlog_of(self.viewer).add("ring", self._draw_ring)  # to show it
         if ring is not None and ring.visible != (wanted := is_marked and not self.viewer.canvas.grid.enabled):
             ring.visible = wanted
 
@@ -316,5 +321,5 @@ def _for_display(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.assign(interval=[form.format(*pair) for pair in table[list(ends)].to_numpy()])
     if "found_by" in table:  # in fewer letters, so that it fits the dock
         shown["t_test"] = np.where(table["found_by"] == "both", "yes", "no")
-    hidden = {*_LEFT_TO_THE_EXPORT, *["effect"] * is_fold}
+    hidden = {*_LEFT_TO_THE_EXPORT, "effect"} if is_fold else set(_LEFT_TO_THE_EXPORT)
     return shown[[name for name in dict.fromkeys([*_FIRST_COLUMNS, *shown]) if name in shown and name not in hidden]]

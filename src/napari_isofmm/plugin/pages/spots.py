@@ -16,13 +16,14 @@ from napari_isofmm.gels.averaging import MEANS
 from napari_isofmm.plugin.dock.controls import Form, Switch, button, column, fold, note, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.markers import MarkerEditor
-from napari_isofmm.plugin.layers import display, pointing
+from napari_isofmm.plugin.layers import pointing
 from napari_isofmm.plugin.layers.editing import Watcher
 from napari_isofmm.plugin.pages.page import Page, count, menu, whole_or
 from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable
 from napari_isofmm.spots.pinnacle import pinnacle
 from napari_isofmm.spots.quantification import SPOT_NORMALISATIONS
 
+_SPOT_WIDTH = 12  # pixels, for zooming to one
 _MODES = {"Add": "add", "Move": "select", "": "pan_zoom"}
 _COLUMNS = ("spot", "row", "column", "intensity", "fold_change", "higher_in", "q_value", "pI", "mw_kda")
 
@@ -46,7 +47,7 @@ class SpotsPage(Page):
         )
         self.tool.changed.connect(lambda _: self._arm())
         self.delete = button("Delete", "Remove the spots selected on the canvas or in the table.", self._delete)
-        self.reset = button("Undo edits", "Go back to the spots as detected.", lambda: driver.change(points=None))
+        self.reset = button("Reset", "Go back to the spots as detected.", lambda: driver.change(points=None))
         self.table = FrameTable("Click a spot to go to it. Click a heading to sort.")
         self.table.row_chosen.connect(self._go_to_spot)
         self.markers = MarkerEditor(driver)
@@ -119,10 +120,10 @@ class SpotsPage(Page):
 
     def present(self) -> None:
         if self.tabs.currentWidget() is self.markers:
-            display.scene(self.session, ["mean"])
+            self.display.scene(["mean"])
             self.markers.present()
         else:
-            display.scene(self.session, ["mean", "spots"], "spots")
+            self.display.scene(["mean", "spots"], "spots")
             self._arm()
 
     def leave(self) -> None:
@@ -134,7 +135,7 @@ class SpotsPage(Page):
             self.watcher.layer.mode = _MODES[""]
 
     def _arm(self) -> None:
-        display.draw(self.session, ["spots"])
+        self.display.draw(["spots"])
         if self.watcher.layer is not None and self.analysis.spots is not None:
             self.watcher.arm(_MODES[self.tool.value])
 
@@ -158,7 +159,7 @@ class SpotsPage(Page):
         layer = self.watcher.layer
         if layer is not None and index < len(layer.data):
             layer.selected_data = {index}
-            pointing.zoom_to(self.viewer, layer, layer.data[index], 12)
+            pointing.zoom_to(self.viewer, layer, layer.data[index], _SPOT_WIDTH)
 
     def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
         distances = np.linalg.norm(layer.data - position, axis=1)

@@ -8,18 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from magicgui.widgets import CheckBox
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QHBoxLayout, QMainWindow, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
 
 from napari_isofmm.plugin.dock import theme
 from napari_isofmm.plugin.dock.controls import button, equip, note
-from napari_isofmm.plugin.dock.session import listen, session_of
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.layers.specs import shown_study
+from napari_isofmm.plugin.state.session import session_of
 from napari_isofmm.plugin.views.plots import Plot
+from napari_isofmm.spectra.preprocessing import axis_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from napari_isofmm.study import Study
 
+_TITLE = "Curves"
 _ZOOM_STEP = 1.5
 _MARGIN = 0.01  # of the whole axis, on either side of what is zoomed to
 _FEWEST_POINTS = 40  # shown however far one zooms in
@@ -59,12 +63,6 @@ class Curves(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(700, 380)
 
-    def showEvent(self, event: Any) -> None:
-        """Sit under the canvas only: under the side docks too, the window would outgrow a laptop's screen."""
-        if isinstance(window := self.window(), QMainWindow):
-            window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
-            window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
-
     def zoom(self, span: tuple[float, float] | None) -> None:
         """Show part of the axis, or all of it for None."""
         if span is not None:
@@ -98,7 +96,7 @@ class Curves(QWidget):
             self.caption.setText("")
             self.plot.clear("Spectra and other curves are shown here.")
             return
-        self.caption.setText("Scroll to zoom." + " Click a shaded range to select it." * has_results)
+        self.caption.setText("Scroll to zoom. Click a shaded range to select it." if has_results else "Scroll to zoom.")
         results = (analysis.model, analysis.contrast, analysis.regions) if has_results else ()
         self.plot.draw(partial(_paint, self._study, results, self.span, self.joint.value))
 
@@ -125,19 +123,38 @@ class Curves(QWidget):
         return self._study is not None and analysis is not None and analysis.regions is not None
 
     def _ranges(self) -> np.ndarray:
-        from napari_isofmm.report.figures.method_figures import flagged_ranges
+        from napari_isofmm.report.figures.method_figures import flagged_ranges  # with matplotlib, which is slow
 
         analysis: Any = self._session.analysis
         return flagged_ranges(analysis.prepared, analysis.regions) if self._has_results() else np.empty((0, 2))
 
     def _axis(self) -> np.ndarray:
-        from napari_isofmm.spectra.preprocessing import axis_of
-
         assert self._study is not None
         return axis_of(self._study)[1]
 
     def _shown(self) -> tuple[float, float]:
         return self.span or (self._axis().min(), self._axis().max())
+
+
+def docked_curves(viewer: Any) -> Curves | None:
+    """Return the curves below a viewer's canvas, if they are there."""
+    docked = viewer.window.dock_widgets.get(_TITLE) if hasattr(viewer, "window") else None
+    return docked if isinstance(docked, Curves) else None
+
+
+def dock_curves(viewer: Any) -> None:
+    """In a viewer with a window, show the curves if its study is one-dimensional, and otherwise close them."""
+    analysis, docked = session_of(viewer).analysis, docked_curves(viewer)
+    study = None if analysis is None else shown_study(analysis)
+    has_curves = study is not None and len(study.shape) == 1
+    if has_curves and docked is None and hasattr(viewer, "window"):
+        window = viewer.window.add_dock_widget(Curves(viewer), name=_TITLE, area="bottom").parent()
+        # Under the canvas only: across the whole window it would push the side panels off a small screen.
+        window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
+        window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
+    elif docked is not None and not has_curves:
+        viewer.window.remove_dock_widget(docked)
+        docked.deleteLater()
 
 
 def _paint(

@@ -7,19 +7,29 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QRectF, Qt, QTimer, Signal
-from qtpy.QtGui import QImage, QPainter
+from qtpy.QtGui import QIcon, QImage, QPainter
 from qtpy.QtWidgets import QDialog, QSizePolicy, QToolButton, QVBoxLayout, QWidget
 
 from napari_isofmm.plugin.dock.controls import note, plain_tooltip, tell
-from napari_isofmm.plugin.dock.session import listen, session_of, unwrap
+from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.dock.theme import Colours, colours
 from napari_isofmm.plugin.dock.worker import explain
+from napari_isofmm.plugin.layers.backlog import backlog_of
+from napari_isofmm.plugin.state.viewers import unwrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOCK_DPI, _WINDOW_DPI = 84, 110
 _PAUSE_MILLISECONDS = 25  # lets the canvas and the table repaint first, and a resize finish
+_WINDOW_INCHES = (8.0, 5.2)
+_WHEEL_NOTCH = 120  # Qt's eighths of a degree
+_ICON_PIXELS = 48
+_WINDOW_STYLE = """
+QWidget { background: white; color: black; }
+QToolBar, QToolButton { border: none; }
+QToolButton:hover, QToolButton:checked { background: #d6d9de; }
+"""
 _painter = ThreadPoolExecutor(1, thread_name_prefix="isofmm-plots")
 
 
@@ -84,7 +94,7 @@ class Plot(QWidget):
         """Open the figure in its own window, on white, with matplotlib's tools."""
         if self._drawing is not None:
             self._outdated |= self._pending is not None
-            self._pending = (_painter.submit(_build, self._drawing, (8.0, 5.2), _WINDOW_DPI), self._open_window)
+            self._pending = (_painter.submit(_build, self._drawing, _WINDOW_INCHES, _WINDOW_DPI), self._open_window)
             self._timer.start()
 
     def showEvent(self, event: Any) -> None:
@@ -105,7 +115,7 @@ class Plot(QWidget):
         self._pass_on(self.clicked, event.position())
 
     def wheelEvent(self, event: Any) -> None:
-        self._pass_on(self.scrolled, event.position(), event.angleDelta().y() / 120)
+        self._pass_on(self.scrolled, event.position(), event.angleDelta().y() / _WHEEL_NOTCH)
         event.ignore()
 
     def _pass_on(self, signal: Any, position: Any, step: float = 0) -> None:
@@ -143,7 +153,7 @@ class Plot(QWidget):
                 tell(self.hint, explain(error))
             else:
                 receive(future.result())
-        if self.busy and session_of(self._viewer).backlog:
+        if self.busy and backlog_of(self._viewer):
             return  # the canvas comes first, and would have to share Python with the painter
         if self.busy:
             self._outdated = False
@@ -168,12 +178,25 @@ class Plot(QWidget):
         dialog = QDialog(self)
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         dialog.setWindowTitle("IsoFMM figure")
+        dialog.setStyleSheet(_WINDOW_STYLE)
         canvas, layout = FigureCanvasQTAgg(figure), QVBoxLayout(dialog)
         toolbar = NavigationToolbar2QT(canvas, dialog)
-        toolbar.setStyleSheet("QToolButton { background: #dddad8; }")  # its icons are black in any theme
+        _blacken_icons(toolbar)
         layout.addWidget(toolbar)
         layout.addWidget(canvas, 1)
         dialog.show()
+
+
+def _blacken_icons(toolbar: QWidget) -> None:
+    """matplotlib picks black or white icons by a palette that napari's style sheet may or may not have set."""
+    for action in toolbar.actions():
+        if not action.icon().isNull():
+            picture = action.icon().pixmap(_ICON_PIXELS, _ICON_PIXELS)
+            painter = QPainter(picture)
+            painter.setCompositionMode(QPainter.CompositionMode.CompositionMode_SourceIn)
+            painter.fillRect(picture.rect(), Qt.GlobalColor.black)
+            painter.end()
+            action.setIcon(QIcon(picture))
 
 
 def _build(drawing: Callable[[Figure], object], size: tuple[float, float], dpi: float) -> Figure:

@@ -12,6 +12,7 @@ from qtpy.QtGui import QColor, QKeySequence
 from qtpy.QtWidgets import QAbstractItemView, QApplication, QTableView, QTableWidget, QTableWidgetItem
 
 from napari_isofmm.plugin.dock.controls import plain_tooltip
+from napari_isofmm.plugin.names import elide_shared
 
 HEADINGS = {
     "region": ("#", "The region's number, as on the canvas. The most convincing come first."),
@@ -41,6 +42,9 @@ HEADINGS = {
 
 _Role = Qt.ItemDataRole
 _WIDEST_COLUMN = 170
+_LONGEST_WITHOUT_TOOLTIP = 12  # characters
+_CELL_MARGIN = 12  # pixels
+_NAME_COLUMNS = ("file", "gel", "name")
 _FORMATS = {"fold_change": ".2f", "q_value": ".2g", "agreement": ".2f", "pI": ".2f", "x_mm": ".2f", "y_mm": ".2f"}
 _FORMATS |= {"peak_probability": ".3f", "scan_row": ".1f", "scan_column": ".1f"}
 
@@ -63,6 +67,7 @@ class _FrameModel(QAbstractTableModel):
         self.cells = self.frame.to_numpy(object)
         self.order = np.arange(0)  # the frame's row behind each row shown
         self.headings: Mapping[str, tuple[str, str]] = {}
+        self.short_names: dict[str, list[str]] = {}
         self.tint: Callable[[int, str], str | None] | None = None
 
     def rowCount(self, parent: Any = None) -> int:
@@ -72,12 +77,16 @@ class _FrameModel(QAbstractTableModel):
         return self.cells.shape[1]
 
     def data(self, index: Any, role: int = _Role.DisplayRole) -> Any:
+        if role not in (_Role.DisplayRole, _Role.ToolTipRole, _Role.DecorationRole):
+            return None
+        row, column = int(self.order[index.row()]), self.frame.columns[index.column()]
+        text = cell_text(self.cells[row, index.column()], column)
         if role == _Role.DisplayRole:
-            return cell_text(self.cells[self.order[index.row()], index.column()], self.frame.columns[index.column()])
-        if role == _Role.ToolTipRole and len(text := self.data(index)) > 12:
+            return self.short_names[column][row] if column in self.short_names else text
+        if role == _Role.ToolTipRole and len(text) > _LONGEST_WITHOUT_TOOLTIP:
             return plain_tooltip(text)
         if role == _Role.DecorationRole and self.tint is not None:
-            colour = self.tint(int(self.order[index.row()]), self.frame.columns[index.column()])
+            colour = self.tint(row, column)
             return QColor(colour) if colour else None
         return None
 
@@ -86,7 +95,9 @@ class _FrameModel(QAbstractTableModel):
             return None
         name = str(self.frame.columns[section])
         title, tooltip = self.headings.get(name, (name.replace("_", " "), name))
-        return title if role == _Role.DisplayRole else plain_tooltip(tooltip) if role == _Role.ToolTipRole else None
+        if role == _Role.ToolTipRole:
+            return plain_tooltip(tooltip)
+        return title if role == _Role.DisplayRole else None
 
 
 class FrameTable(QTableView):
@@ -131,17 +142,35 @@ class FrameTable(QTableView):
         model.beginResetModel()
         model.frame, model.cells = frame.reset_index(drop=True), frame.to_numpy(object)
         model.headings, model.tint, model.order = headings or {}, tint, np.arange(len(frame))
+        model.short_names = {
+            name: elide_shared([cell_text(value, name) for value in frame[name]])
+            for name in _NAME_COLUMNS
+            if name in frame
+        }
         if self._sorted_by is not None and self._sorted_by[0] in frame:
             name, ascending = self._sorted_by
             model.order = model.frame[name].sort_values(ascending=ascending, kind="stable").index.to_numpy()
         model.endResetModel()
         if new_columns:
             fit_columns(self)
+        else:
+            self.widen_for_numbers()
+
+    def widen_for_numbers(self) -> None:
+        """Make room for the longest number in each column. Qt measures only the first rows, and would cut the rest."""
+        for section, (name, values) in enumerate(self.frame.items()):
+            if values.dtype.kind in "iuf" and values.notna().any():
+                telling = (values.min(), values.max(), values[values != 0].abs().min())
+                texts = [cell_text(value, str(name)) for value in telling]
+                needed = max(map(self.fontMetrics().horizontalAdvance, texts)) + _CELL_MARGIN
+                if self.columnWidth(section) < needed:
+                    self.setColumnWidth(section, needed)
 
     def sort_by(self, section: int) -> None:
         """Sort by a column, or reverse the order if it is the one sorted by."""
         name, chosen = self.frame.columns[section], self.chosen
-        self._sorted_by = (name, self._sorted_by != (name, True))
+        was_ascending = self._sorted_by == (name, True)
+        self._sorted_by = (name, not was_ascending)
         self.set_frame(self.frame, self._model.headings, self._model.tint)
         self.choose(chosen)
 
@@ -183,6 +212,7 @@ def style_table(table: QTableView) -> None:
     header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
     table.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
     table.setWordWrap(False)
+    table.setTextElideMode(Qt.TextElideMode.ElideMiddle)  # names mostly differ at one end
     table.setMinimumHeight(90)
 
 
@@ -201,4 +231,6 @@ def fit_columns(table: QTableView, narrowest: int = 0) -> None:
     table.resizeColumnsToContents()
     for section in range(header.count()):
         table.setColumnWidth(section, min(max(table.columnWidth(section) + 4, narrowest), _WIDEST_COLUMN))
+    if isinstance(table, FrameTable):
+        table.widen_for_numbers()
     header.setStretchLastSection(True)

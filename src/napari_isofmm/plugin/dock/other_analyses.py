@@ -19,10 +19,14 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import AXES
 from napari_isofmm.plugin.dock import docks, theme
 from napari_isofmm.plugin.dock.controls import button, note, restyle, row, tell
-from napari_isofmm.plugin.dock.other_methods_options import PURPOSES, TITLES, MethodOptions
-from napari_isofmm.plugin.dock.session import listen, session_of
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.dock.menus import open_workbench
+from napari_isofmm.plugin.dock.other_analyses_options import PURPOSES, TITLES, AnalysisOptions
 from napari_isofmm.plugin.dock.worker import RunBar
-from napari_isofmm.plugin.layers import canvas, display, specs
+from napari_isofmm.plugin.layers import canvas, specs
+from napari_isofmm.plugin.layers.display import display_of
+from napari_isofmm.plugin.state.session import session_of
+from napari_isofmm.plugin.views.curves import dock_curves, docked_curves
 from napari_isofmm.plugin.views.plots import Plot
 from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.progress import Progress
@@ -44,22 +48,31 @@ _LOWEST_FIGURE, _LOWEST_TABLE = 200, 115
 _PIXELS_IN_VIEW = 120  # across the canvas, around a chosen row
 
 
-class MethodsWidget(QWidget):
-    """Runs one of the other methods in the background, and shows its figures, tables and layers."""
+class OtherAnalyses(QWidget):
+    """Runs one of the other analyses in the background, and shows its figures, tables and layers."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
-        self._session = session_of(napari_viewer)
+        self._session, self._display = session_of(napari_viewer), display_of(napari_viewer)
         self.outcome: Outcome | None = None
-        self.options, self.bar = MethodOptions(), RunBar()
+        self.options, self.bar = AnalysisOptions(), RunBar()
         self.purpose, self.question, self.summary = note(""), note(""), note("", "card")
-        self.run_button = button("Run", "Run this method with the workbench's model, contrast and FDR.", self.run)
+        self.run_button = button("Run", "Run this analysis with the workbench's model, contrast and FDR.", self.run)
         restyle(self.run_button, "primary")
         self.save_button = button(
             "Save results…", "Write the tables, images and figures to a folder.", self._ask_folder
         )
         self.workbench_button = button("Open the workbench", "Load a study and choose a model.", self._open_workbench)
         self.figures, self.tables = QTabWidget(), QTabWidget()
+        self._lay_out()
+        docks.share_tabs(self)
+        theme.follow(napari_viewer, self)
+        self.options.choice.changed.connect(self._refresh)
+        self.bar.busy_changed.connect(self._enable)
+        listen(self, self._session.changed, self._refresh)
+        self._show(None)
+
+    def _lay_out(self) -> None:
         for tabs, lowest in ((self.figures, _LOWEST_FIGURE), (self.tables, _LOWEST_TABLE)):
             tabs.setMinimumHeight(lowest)
             tabs.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)  # shrink before scrolling
@@ -81,19 +94,13 @@ class MethodsWidget(QWidget):
         self.scroller.setWidget(content)
         self.setMinimumWidth(340)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        docks.share_tabs(self)
-        theme.follow(napari_viewer, self)
-        self.options.method.changed.connect(self._refresh)
-        self.bar.busy_changed.connect(self._enable)
-        listen(self, self._session.changed, self._refresh)
-        self._show(None)
 
     def sizeHint(self) -> QSize:
         return QSize(380, 560)
 
     def run(self) -> None:
-        """Start the chosen method, after any steps that it still needs."""
-        start, method = ready(self._session.analysis), self.options.method.value
+        """Start the chosen analysis, after any steps that it still needs."""
+        start, name = ready(self._session.analysis), self.options.choice.value
         try:
             keywords = self.options.keywords()
         except InputError as error:
@@ -101,9 +108,9 @@ class MethodsWidget(QWidget):
             return
 
         def work(progress: Progress) -> Outcome:
-            from napari_isofmm.report.other_analyses import run_method
+            from napari_isofmm.report.other_analyses import run_method  # with matplotlib, which is slow
 
-            return run_method(method, start, progress, **keywords)
+            return run_method(name, start, progress, **keywords)
 
         self.bar.start(work, partial(self._finish, start))
 
@@ -114,11 +121,12 @@ class MethodsWidget(QWidget):
 
     def _finish(self, start: Analysis, outcome: Outcome) -> None:
         if self._session.analysis is start and outcome.analysis is not start:
-            display.adopt(self._session, outcome.analysis)  # keep the steps that were run on the way
+            self._session.receive(outcome.analysis)  # keep the steps that were run on the way
+            self._display.start_afresh()
         self._show(outcome)
         if self.outcome is not None:
             self._add_layers(outcome)
-            display.dock_curves(self._session)
+            dock_curves(self._session.viewer)
             self.bar.say(" ".join(outcome.notes), "warning")
 
     def _refresh(self) -> None:
@@ -128,19 +136,19 @@ class MethodsWidget(QWidget):
             self._show(None)
             return
         study, samples = None if analysis is None else analysis.loaded, None
-        question = "Load a study in the workbench first. These methods use its model, contrast and FDR."
+        question = "Load a study in the workbench first. These analyses use its model, contrast and FDR."
         if analysis is not None and study is not None:
             with suppress(InputError):
                 samples = plan.edited_samples(analysis)
-            question = _question(analysis, self.options.method.value)
+            question = _question(analysis, self.options.choice.value)
         self.options.suit(study, samples)
-        has_run = self.outcome is not None and self.outcome.method == self.options.method.value
-        tell(self.purpose, "" if has_run else PURPOSES[self.options.method.value])  # the results need the room
+        has_run = self.outcome is not None and self.outcome.method == self.options.choice.value
+        tell(self.purpose, "" if has_run else PURPOSES[self.options.choice.value])  # the results need the room
         tell(self.question, question)
         self.workbench_button.setVisible(study is None)
         if self.outcome is not None and analysis is not None:
             is_stale = analysis.settings != self.outcome.analysis.settings
-            prefix = "The settings have changed since; run again. " * is_stale
+            prefix = "The settings have changed since; run again. " if is_stale else ""
             tell(self.summary, f"{prefix}{TITLES[self.outcome.method]}. {self.outcome.summary}")
             restyle(self.summary, "warning" if is_stale else "card")
         self._enable()
@@ -154,7 +162,7 @@ class MethodsWidget(QWidget):
         self.outcome = outcome
         tell(self.summary, "")
         for tabs in (self.figures, self.tables):
-            while page := tabs.widget(0):
+            while (page := tabs.widget(0)) is not None:
                 tabs.removeTab(0)
                 page.deleteLater()
             tabs.setTabBarAutoHide(True)
@@ -188,20 +196,17 @@ class MethodsWidget(QWidget):
             canvas.Spec(statistic, "image", values, looks, value_range=(-reach, reach)),
             specs.regions_spec(regions, _NAMES[regions], outcome.images[regions], outcome.tables[regions], study),
         ):
-            layer = canvas.place(self._session.viewer, spec.hidden())
-            layer.editable = False  # painting would not change the table
-            self._session.made_under[spec.role] = outcome.analysis.settings
-        display.mark_stale(self._session)
+            self._display.add_other(spec, outcome.analysis.settings)
         self._present()
 
     def _present(self, *_: object) -> None:
-        """Take the canvas for this method's regions, until the workbench is used again."""
+        """Take the canvas for this analysis's regions, until the workbench is used again."""
         session, outcome = self._session, ready(self.outcome)
         regions = canvas.find(session.viewer, _LAYERS[outcome.method][1]) if outcome.method in _LAYERS else None
-        if regions is not None and not (regions.visible and session.disturbed):
+        if regions is not None and not (regions.visible and self._display.disturbed):
             under = "mean" if "mean" in specs.layer_sources(ready(session.analysis)) else "gels"
-            display.scene(session, (under, _LAYERS[outcome.method][1]))
-            session.set_disturbed(True)
+            self._display.scene((under, _LAYERS[outcome.method][1]))
+            self._display.set_disturbed(True)
 
     def _go_to(self, frame: pd.DataFrame, index: int) -> None:
         """Centre the canvas, or the curves, on a table's row."""
@@ -211,9 +216,8 @@ class MethodsWidget(QWidget):
             return
         at, viewer = frame[axes].iloc[index].to_numpy(float), self._session.viewer
         if len(axes) == 1:
-            docks = getattr(getattr(viewer, "window", None), "dock_widgets", {})
-            if "Curves" in docks:
-                docks["Curves"].zoom_to(int(at[0]))
+            if (curves := docked_curves(viewer)) is not None:
+                curves.zoom_to(int(at[0]))
             return
         self._present()
         placed = canvas.placement(study)
@@ -229,18 +233,16 @@ class MethodsWidget(QWidget):
             self.save(Path(folder))
 
     def _open_workbench(self) -> None:
-        from napari_isofmm.plugin.dock.menus import open_workbench
-
         open_workbench(self._session.viewer)
 
 
-def _question(analysis: Analysis, method: str) -> str:
+def _question(analysis: Analysis, name: str) -> str:
     """Say what the workbench is set to compare, or why it cannot."""
     try:
         design = plan.planned_design(analysis)
         contrast = design.contrast(plan.planned_contrast(analysis, design)).text
     except InputError as error:
-        return "" if method == "classify" else str(error)  # it takes a sheet with empty groups
-    return f"Model: {design.formula}" + f"\nContrast: {contrast}, at FDR {analysis.settings.fdr:g}" * (
-        method != "classify"
-    )
+        return "" if name == "classify" else str(error)  # it takes a sheet with empty groups
+    if name == "classify":
+        return f"Model: {design.formula}"
+    return f"Model: {design.formula}\nContrast: {contrast}, at FDR {analysis.settings.fdr:g}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +66,20 @@ def without_habits(settings: Settings) -> dict[str, Any]:
     return {name: getattr(Settings(), name) for name in habits_of(settings)} | {"spectrum_options": crop}
 
 
+def differ_beyond_habits(first: Settings, second: Settings) -> bool:
+    """Return whether settings differ in anything that belongs to one study."""
+    crops = [each.spectrum_options.get(_CROP) for each in (first, second)]
+    own = (each.name for each in fields(Settings) if each.name not in HABITS)
+    return crops[0] != crops[1] or any(getattr(first, name) != getattr(second, name) for name in own)
+
+
 def usual_settings() -> Settings:
     """Return the defaults, with the remembered habits that are still valid."""
     settings = Settings()
     for name, value in recall("settings", {}).items():
-        with suppress(InputError, TypeError):
-            settings = settings.update(**{name: value}) if name in HABITS else settings
+        if name in HABITS:
+            with suppress(InputError, TypeError):
+                settings = settings.update(**{name: value})
     return settings
 
 

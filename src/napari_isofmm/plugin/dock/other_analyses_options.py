@@ -1,4 +1,4 @@
-"""What the widget of the other methods offers: the methods, what each is for, and their options."""
+"""What the widget of the other analyses offers: their names, what each is for, and their options."""
 
 from __future__ import annotations
 
@@ -25,19 +25,19 @@ PURPOSES = {
 }
 
 
-class MethodOptions(Form):
-    """The choice of method, and only those options that it takes."""
+class AnalysisOptions(Form):
+    """The choice of analysis, and only those options that it takes."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.method = self.add("Method", drop_down(), "The methods that suit this study.")
+        self.choice = self.add("Analysis", drop_down(), "The analyses that suit this study.")
         shuffles = "How often the subjects are shuffled. More gives a steadier false discovery rate."
         self.sam_permutations = self.add("Permutations", SpinBox(value=sam.PERMUTATIONS, min=20, max=10_000), shuffles)
         self.dpls_permutations = self.add(
             "Permutations", SpinBox(value=dpls.PERMUTATIONS, min=20, max=10_000), shuffles
         )
-        self.components = self.add("Components", SpinBox(value=0, min=0, max=20), "How many PLS components to use.")
-        self.components.native.setSpecialValueText("automatic")
+        self.pls_components = self.add("Components", SpinBox(value=0, min=0, max=20), "How many PLS components to use.")
+        self.pls_components.native.setSpecialValueText("automatic")
         self.all_pixels = self.add(
             "", CheckBox(text="Test empty gel too"), "By default only protein pixels are tested."
         )
@@ -55,15 +55,15 @@ class MethodOptions(Form):
         )
         self.levels.native.setPlaceholderText("all")
         self._is_gel = False
-        self.method.changed.connect(self._reveal)
+        self.choice.changed.connect(self._reveal)
         self._reveal()
 
     def suit(self, study: Study | None, samples: pd.DataFrame | None) -> None:
-        """Offer the methods that apply to `study`, and the columns of its sheet as edited."""
+        """Offer the analyses that apply to `study`, and the columns of its sheet as edited."""
         self._is_gel = study is not None and study.kind == "gel"
         applies = {"spots": self._is_gel, "peaks": study is not None and len(study.shape) == 1}
         offer(
-            self.method, [(title, name) for name, title in TITLES.items() if applies.get(name, True)], self.method.value
+            self.choice, [(title, name) for name, title in TITLES.items() if applies.get(name, True)], self.choice.value
         )
         names = [] if samples is None else [str(name) for name in samples if name != "file"]
         chosen = self.factor.value
@@ -73,15 +73,15 @@ class MethodOptions(Form):
         self._reveal()
 
     def keywords(self) -> dict[str, Any]:
-        """Return the options of the chosen method."""
+        """Return the options of the chosen analysis."""
         mask = {"mask": "all"} if self.all_pixels.value else {}
-        match self.method.value:
+        match self.choice.value:
             case "sam":
                 return {"permutations": self.sam_permutations.value, **mask}
             case "dpls":
                 return {
                     "permutations": self.dpls_permutations.value,
-                    "components": self.components.value or None,
+                    "components": self.pls_components.value or None,
                     **mask,
                 }
             case "peaks":
@@ -97,14 +97,14 @@ class MethodOptions(Form):
         return [int(word) for word in words] or None
 
     def _reveal(self) -> None:
-        for control, methods in (
+        for control, taken_by in (
             (self.sam_permutations, ("sam",)),
             (self.dpls_permutations, ("dpls",)),
-            (self.components, ("dpls",)),
+            (self.pls_components, ("dpls",)),
             (self.all_pixels, ("sam", "dpls") if self._is_gel else ()),
             (self.signal_to_noise, ("peaks",)),
             (self.factor, ("classify",)),
             (self.folds, ("classify",)),
             (self.levels, ("classify",)),
         ):
-            self.reveal(control, self.method.value in methods)
+            self.reveal(control, self.choice.value in taken_by)

@@ -8,8 +8,8 @@ import napari_isofmm as iso
 from benchmarks.false_alarms import simulated_curves
 from napari_isofmm.analysis.analysis import begin
 from napari_isofmm.analysis.pipeline import advance
-from napari_isofmm.plugin.dock.other_methods import MethodsWidget
-from napari_isofmm.plugin.dock.session import session_of
+from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
+from napari_isofmm.plugin.state.session import session_of
 from napari_isofmm.plugin.views.curves import Curves
 from napari_isofmm.simulate import CONTRAST, MODEL
 
@@ -25,14 +25,14 @@ def spectra():
 
 @pytest.fixture
 def widget(qtbot, viewer):
-    made = MethodsWidget(viewer)
+    made = OtherAnalyses(viewer)
     qtbot.addWidget(made)
     made.show()
     return made
 
 
 def run(qtbot, widget, method):
-    widget.options.method.value = method
+    widget.options.choice.value = method
     widget.run_button.click()
     qtbot.waitUntil(lambda: not widget.bar.busy, timeout=PATIENCE)
     assert widget.outcome.method == method, widget.bar.message.text()
@@ -68,7 +68,7 @@ def test_sam_matches_the_script_and_its_layers_follow_the_study(qtbot, viewer, w
     iso.show(spectra, viewer)
     assert widget.outcome is None
     assert not [layer for layer in viewer.layers if "SAM" in layer.name]
-    assert "spots" not in widget.options.method.choices
+    assert "spots" not in widget.options.choice.choices
 
 
 def test_missing_steps_are_run_and_kept(qtbot, viewer, widget, simulation):
@@ -90,12 +90,12 @@ def test_methods_for_spectra(qtbot, viewer, widget, spectra, method, column):
 
 def test_cancel_and_mistakes_leave_the_widget_ready(viewer, widget, spectra):
     iso.show(spectra, viewer)
-    widget.options.method.value, widget.options.dpls_permutations.value = "dpls", 10_000
+    widget.options.choice.value, widget.options.dpls_permutations.value = "dpls", 10_000
     widget.run_button.click()
     assert not widget.run_button.isEnabled()
     widget.bar.cancel_button.click()
     assert widget.outcome is None
-    widget.options.method.value, widget.options.levels.value = "classify", "fine"
+    widget.options.choice.value, widget.options.levels.value = "classify", "fine"
     widget.run_button.click()
     assert "whole numbers" in widget.bar.message.text()
 

@@ -1,0 +1,1 @@
+"""What outlives a dock: the analysis, where it came from, its edits, and what is remembered on disk."""

@@ -1,0 +1,91 @@
+"""What the plugin takes for granted in napari and in Qt's bindings."""
+
+import gc
+import re
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from psygnal import SignalInstance
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication, QLabel
+
+import napari_isofmm as iso
+from napari_isofmm import plugin
+from napari_isofmm.plugin.dock.listening import listen
+from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
+from napari_isofmm.plugin.dock.workbench import Workbench
+from napari_isofmm.plugin.dock.worker import RunBar
+from napari_isofmm.plugin.layers.napari_internals import keeping_axes, widen_slider_label
+from napari_isofmm.plugin.views.curves import Curves
+from tests.plugin.user import pause, visible
+
+
+def files_with(pattern):
+    paths = Path(plugin.__file__).parent.rglob("*.py")
+    return sorted(path.name for path in paths if re.search(pattern, path.read_text(encoding="utf-8")))
+
+
+def destroy(widget):
+    widget.deleteLater()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+def test_closed_docks_can_be_collected_and_the_viewer_goes_on(viewer, small):
+    """Under PyQt6, a closure connected to `destroyed` makes this a segmentation fault."""
+    for make in (OtherAnalyses, Curves, Workbench):
+        make(viewer)
+        gc.collect()
+    pause(1)
+    iso.show(small, viewer)
+    assert visible(viewer)[:2] == ["Mean gel", "Regions"] and viewer.layers["Gels"].colorbar.visible
+    assert files_with(r"destroyed\.connect\((?!_cancel_orphans\))") == []
+
+
+def test_a_destroyed_widget_hears_no_more(qapp):
+    heard, signal = [], SignalInstance((str,))
+
+    class Label(QLabel):
+        def hear(self, text):
+            heard.append(text)
+
+    listen(label := Label(), signal, label.hear)
+    signal.emit("first")
+    destroy(label)
+    signal.emit("second")
+    assert heard == ["first"] and len(signal) == 0
+
+
+def test_a_job_ends_with_its_bar_and_no_other_does(qapp):
+    bars, released = [RunBar(), RunBar()], threading.Event()
+    for bar in bars:
+        bar.start(lambda _: released.wait(60), print)
+    jobs = [bar._job for bar in bars]
+    destroy(bars[0])
+    cancelled = [job.progress.cancelled for job in jobs]
+    bars[1].cancel()
+    released.set()
+    assert cancelled == [True, False]
+
+
+def test_napari_still_recounts_its_axes_where_we_stop_it(viewer):
+    layer = viewer.add_image(np.zeros((4, 4)))
+    with keeping_axes(viewer, layer):
+        layer.data = np.zeros((6, 6))
+    assert viewer.dims.nsteps == (4, 4)
+    layer.data = np.zeros((8, 8))
+    assert viewer.dims.nsteps == (8, 8)
+
+
+def test_napari_still_resizes_the_sliders_label(window_viewer):
+    assert widen_slider_label(window_viewer)
+
+
+def test_private_parts_of_napari_are_used_in_one_file_and_may_be_missing():
+    assert files_with(r"(viewer|window|layer|dims)(\._[a-z]|, \"_[a-z])|napari[\w.]*\._[a-z]") == [
+        "napari_internals.py"
+    ]
+    changed = SimpleNamespace(window=SimpleNamespace())
+    with keeping_axes(changed, None):
+        assert not widen_slider_label(changed)
