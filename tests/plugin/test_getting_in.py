@@ -62,7 +62,7 @@ def test_the_likeliest_reading_of_names(names, groups, subjects):
         (["scans/gel01.tif", "scans/gel02.tif"], ["gel01", "gel02"]),
         (["old/1.tif", "young/1.tif"], ["old/1", "young/1"]),
         (["liver_study_2024_101.tif", "liver_study_2024_102.tif"], ["…101", "…102"]),
-        (["LiverProteomeGel101.tif", "LiverProteomeGel102.tif"], ["…101", "…102"]),
+        (["MouseLiverProteomeGelNo101.tif", "MouseLiverProteomeGelNo102.tif"], ["…101", "…102"]),
         (["heart_dose_10.25_scan.tif", "heart_dose_10.5_scan.tif"], ["…10.25…", "…10.5…"]),
         (["typhoon_wild_type_1_final.tif", "typhoon_ko_2_final.tif"], ["…wild_type_1…", "…ko_2…"]),
     ],

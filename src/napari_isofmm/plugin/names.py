@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import PureWindowsPath
 
-_SHORT_ENOUGH = 16  # characters
+_SHORT_ENOUGH, _WORTH_BREAKING_WORDS = 16, 24  # characters
 _GAP = "…"
 # A number stays whole in both, also one with a decimal point.
 _WORDS = re.compile(r"(?:\d+\.\d+|[^\W_])+|.", re.DOTALL)
@@ -31,10 +31,14 @@ def short_names(names: Sequence[str]) -> list[str]:
 def elide_shared(names: Sequence[str]) -> list[str]:
     """Return long names with "…" for the words that all of them have in the same place."""
     shortened = list(names)
+    if len(set(names)) < 2 or max(map(len, names)) <= _SHORT_ENOUGH:
+        return shortened
     for pieces in (_WORDS, _LETTERS_OR_NUMBERS):
-        if len(set(names)) > 1 and max(map(len, shortened)) > _SHORT_ENOUGH:
-            elided = _elide([pieces.findall(name) for name in names])
-            shortened = elided if len(set(elided)) == len(set(names)) else shortened
+        elided = _elide([pieces.findall(name) for name in names])
+        if len(set(elided)) == len(set(names)):
+            shortened = elided
+        if max(map(len, shortened)) <= _WORTH_BREAKING_WORDS:
+            break
     return shortened
 
 
