@@ -53,17 +53,17 @@ def test_analyze_equals_the_steps_by_hand(simulation, analysis):
 
 def test_every_setting_belongs_to_one_step():
     read = [name for step in STEPS.values() for name in step.settings]
-    assert sorted([*read, "pick_gel"]) == sorted(NAMES)
+    assert sorted(read) == sorted(NAMES)
 
 
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"fdr": 0.01}, "results"),
-        ({"pick_gel": "gel03"}, ""),
-        ({"contrast": "control - treated"}, "contrast, spot tests, results"),
-        ({"points": [[36, 70], [100, 30]]}, "spots, spot tests, results"),
-        ({"model": "group"}, "model, contrast, spot tests, results"),
+        ({"fdr": 0.01}, "results, review"),
+        ({"pick_gel": "gel03"}, "review"),
+        ({"contrast": "control - treated"}, "contrast, spot tests, results, review"),
+        ({"points": [[36, 70], [100, 30]]}, "spots, spot tests, results, review"),
+        ({"model": "group"}, "model, contrast, spot tests, results, review"),
         ({"rows": (10, 120), "leave_out": ["gel02"]}, ", ".join(list(STEPS)[2:])),
     ],
 )

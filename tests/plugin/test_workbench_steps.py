@@ -176,7 +176,7 @@ def test_edited_spots_reach_the_table_also_after_a_crop(open_panel, viewer, anal
     settle(panel)
     expected = [*before[["row", "column"]].to_numpy().tolist()[1:], [50, 61]]
     assert page.table.frame[["row", "column"]].to_numpy().tolist() == expected
-    assert panel.driver.settings.points[-1] == (60, 81)
+    assert panel.driver.settings.points[-1][:2] == (60, 81)
     assert panel.session.analysis.model is cropped.model
     assert states(panel)["Results"] == "done"
     press(panel, page.reset)

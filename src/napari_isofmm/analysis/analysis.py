@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from napari_isofmm.analysis.pipeline import advance, revise
+from napari_isofmm.analysis.review import edits
+from napari_isofmm.analysis.review.identifications import read_identifications
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.state import AnalysisState
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
@@ -43,6 +47,11 @@ class Analysis(AnalysisState):
         Pinnacle's spots, before and after any edits.
     model, contrast, regions
         The fit, the comparison, and where it is flagged.
+    findings
+        The regions under their `pick` numbers, and the places that the user added or annotated, each with its
+        `status`, `verdict`, `identification` and `comment`. `region` is 0 where nothing is flagged.
+    issued
+        The numbers and wells of the pick list that was exported with this analysis. No change gives them anew.
     spot_tests, peaks
         The tests of a gel's spots, or of a spectrum's peaks.
     flaws
@@ -73,6 +82,128 @@ class Analysis(AnalysisState):
         if settings.landmarks and settings.reference is None and self.aligned and self.aligned.alignment:
             settings = settings.update(reference=self.aligned.alignment.reference)  # where they were placed
         return advance(revise(self, settings), progress=progress)
+
+    def review(
+        self,
+        picks: int | Iterable[int],
+        verdict: str | None = None,
+        *,
+        comment: str | None = None,
+        identification: str | None = None,
+        cut_at: ArrayLike | None = None,
+    ) -> Analysis:
+        """Return the analysis with a verdict or other annotations on some findings.
+
+        Every finding's number is fixed from now on, to its place on the reference gel's scan. Numbers and
+        annotations so outlast other limits, models, contrasts, crops and alignments.
+
+        Parameters
+        ----------
+        picks
+            One or several numbers from the `pick` column of `findings`.
+        verdict
+            ``"accepted"``, ``"rejected"``, or ``""`` for neither. What is rejected is not cut.
+        comment, identification
+            Any text. An empty one clears what was there.
+        cut_at
+            The row and column at which to cut, on the scan of the gel that will be cut.
+
+        Returns
+        -------
+        Analysis
+            A copy, in which whatever was not given stays as it was.
+
+        Raises
+        ------
+        InputError
+            If there is no such pick or verdict.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.1, (8, 64))
+        >>> curves[4:, 20:30] += 2
+        >>> analysis = iso.analyze(iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4}), delta=1)
+        >>> analysis.review(1, "accepted").update(fdr=0.05).findings["verdict"].tolist()
+        ['accepted']
+        """
+        numbers = list(picks) if isinstance(picks, Iterable) and not isinstance(picks, str) else [picks]
+        given = {"verdict": verdict, "comment": comment, "identification": identification}
+        fields = {name: value for name, value in given.items() if value is not None}
+        reviewed = self.update(picks=edits.annotated(self, dict.fromkeys(numbers, fields)))
+        if cut_at is None:
+            return reviewed
+        return reviewed.update(picks=edits.moved(reviewed, dict.fromkeys(numbers, cut_at)))
+
+    def add_pick(self, place: ArrayLike, *, comment: str | None = None) -> Analysis:
+        """Return the analysis with a place that was not flagged among its findings, under the next free number.
+
+        Parameters
+        ----------
+        place
+            The row and column, as the tables give them. A place that has a number already keeps it.
+        comment
+            Any text.
+
+        Returns
+        -------
+        Analysis
+            A copy. Its report says that the false discovery rate does not cover the addition.
+
+        Raises
+        ------
+        InputError
+            If the place lies outside the results.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.1, (8, 64))
+        >>> analysis = iso.analyze(iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4}), delta=1)
+        >>> analysis.add_pick([40], comment="loading control").findings[["pick", "status"]].values.tolist()
+        [[1, 'added']]
+        """
+        picks, number = edits.added(self, place)
+        return self.update(picks=picks).review(number, comment=comment)
+
+    def identify(self, table: str | os.PathLike[str] | pd.DataFrame, *, column: str | None = None) -> Analysis:
+        """Return the analysis with protein identifications, read from a table by pick number.
+
+        Several rows for one pick are joined. Picks that the table does not name keep what they had.
+
+        Parameters
+        ----------
+        table
+            A CSV or xlsx file, or a DataFrame, with a column `pick`. The filled-in pick list will do.
+        column
+            The column with the names. By default `identification`, or a usual heading such as `protein`.
+
+        Returns
+        -------
+        Analysis
+            A copy, with the names in `findings`.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, or a row names no pick of this analysis. Nothing is then taken from the table.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.1, (8, 64))
+        >>> curves[4:, 20:30] += 2
+        >>> analysis = iso.analyze(iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4}), delta=1)
+        >>> analysis.identify(pd.DataFrame({"pick": [1], "protein": ["Actin"]})).findings["identification"].tolist()
+        ['Actin']
+        """
+        names = read_identifications(self, table, column)
+        changes = {number: {"identification": name} for number, name in names.items()}
+        return self.update(picks=edits.annotated(self, changes))
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> None:
         """Write everything to one file for `open_analysis`. An earlier file is replaced only by a whole new one."""
@@ -148,4 +279,6 @@ def begin(source: Source, settings: Settings) -> Analysis:
 
 def open_analysis(path: str | os.PathLike[str], *, progress: Progress | None = None) -> Analysis:
     """Reopen a file written by `Analysis.save`. It needs none of the scans, and opening it runs no code."""
-    return Analysis(**read_analysis(path, progress).parts())
+    analysis = Analysis(**read_analysis(path, progress).parts())
+    was_saved_without_findings = "results" in analysis.done and analysis.findings is None
+    return advance(analysis, progress=progress) if was_saved_without_findings else analysis

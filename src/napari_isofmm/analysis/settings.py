@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis import setting_kinds as kinds
+from napari_isofmm.analysis.review.record import CUTTER_MM, check_picks
 from napari_isofmm.analysis.setting_kinds import Control, Declaration, Flag, setting
 from napari_isofmm.errors import check_choice
 from napari_isofmm.gels.cleaning.record import Runs
@@ -96,7 +97,7 @@ class Settings:
     gel_options, spectrum_options, spot_options
         Further keywords for `preprocess`, `preprocess_spectra` and `pinnacle`.
     points
-        Spot positions that replace those Pinnacle detects.
+        Spot positions that replace those Pinnacle detects. A third number is the spot's own.
     model, contrast
         Suggested from the sheet when None.
     allow_for_batches
@@ -112,6 +113,11 @@ class Settings:
         A third number is the marker's other coordinate, which only says where the workbench draws it.
     pick_gel
         The gel that will be cut. By default the reference.
+    picks
+        The numbered places, with the user's verdicts, comments, additions, identifications and moved cuts.
+        `Analysis.review`, `add_pick` and `identify` write them.
+    cutter_mm, pixel_mm
+        The diameter of the cutter; and the size of a pixel on the scan of `pick_gel`, in place of what its file says.
 
     Raises
     ------
@@ -208,7 +214,7 @@ class Settings:
     spectrum_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
 
     spot_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
-    points: Pairs | None = setting(None, kinds.pairs("row, column"))
+    points: Pairs | None = setting(None, kinds.pairs("row, column", longest=3))
 
     model: str | None = setting(
         None,
@@ -325,6 +331,11 @@ class Settings:
 
     pick_gel: str | None = setting(
         None, kinds.Text(), Flag(FLAGGING, "GEL", "the gel that will be cut, if not the reference")
+    )
+    picks: tuple[Mapping[str, Any], ...] = setting((), kinds.Checked(check_picks))
+    cutter_mm: float = setting(CUTTER_MM, _POSITIVE, Flag(FLAGGING, "MM", "the diameter of the cutter"))
+    pixel_mm: float | None = setting(
+        None, _POSITIVE, Flag(FLAGGING, "MM", "the size of a pixel on that gel's scan: 25.4 / dpi")
     )
 
     def __post_init__(self) -> None:

@@ -60,6 +60,8 @@ class AnalysisState:
     withheld: pd.DataFrame | None = None
     saturated: np.ndarray | None = None
     tested: SpotTests | None = None
+    findings: pd.DataFrame | None = None
+    issued: tuple[dict[str, Any], ...] = ()
 
     def parts(self) -> dict[str, Any]:
         """Return every field by its name."""

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.budget import check_room_for_results
+from napari_isofmm.analysis.review.plates import as_issued
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.progress import Progress
@@ -90,7 +91,7 @@ def export(analysis: Analysis, folder: str | os.PathLike[str], *, progress: Prog
         (staging / "repeat.py").write_text(script_text(analysis), encoding="utf-8")
         progress.report("Writing tables", 2, 2)
         write_report(analysis, staging / "report.html", progress=progress)
-        analysis.save(staging / SAVED_NAME, progress=progress)
+        as_issued(analysis).save(staging / SAVED_NAME, progress=progress)
         written = [path for name in FILES for path in sorted(staging.glob(name)) if path.is_file()]
     return [folder / path.relative_to(staging) for path in written]
 

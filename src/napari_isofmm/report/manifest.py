@@ -18,7 +18,7 @@ from napari_isofmm.study import Study
 MANIFEST = ".isofmm-files"
 
 # The settings that hold work done by hand, of which the exported analysis may be the only copy.
-_HAND_WORK = ("samples", "landmarks", "exclude", "painted", "restored", "points", "pi_markers", "mw_markers")
+_HAND_WORK = ("samples", "landmarks", "exclude", "painted", "restored", "points", "pi_markers", "mw_markers", "picks")
 _CHUNK = 16 * 2**20  # bytes
 _HASH_DIGITS = 32
 

@@ -10,6 +10,9 @@ import pandas as pd
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import with_markers
+from napari_isofmm.analysis.review.edits import as_entries
+from napari_isofmm.analysis.review.findings import known_picks
+from napari_isofmm.analysis.review.plates import are_issued_as_new
 from napari_isofmm.analysis.settings import METHOD_SETTINGS
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.report.concerns import concerns_with_remedies
@@ -66,6 +69,8 @@ def repeatable_settings(analysis: Analysis) -> dict[str, Any]:
     stated |= {"fdr": settings.fdr}
     stated |= {name: getattr(settings, name) for name in METHOD_SETTINGS}
     stated |= settings.to_dict()
+    if analysis.issued and not are_issued_as_new(analysis):
+        stated["picks"] = as_entries(known_picks(analysis).values())
     if not isinstance(stated.get("transform", ""), str | dict):
         stated["transform"] = f"your own {getattr(settings.transform, 'name', type(settings.transform).__name__)}"
     return stated

@@ -11,6 +11,7 @@ from napari_isofmm.analysis.steps.load import Load
 from napari_isofmm.analysis.steps.model import Fit
 from napari_isofmm.analysis.steps.prepare import Prepare
 from napari_isofmm.analysis.steps.results import Results
+from napari_isofmm.analysis.steps.review import Review
 from napari_isofmm.analysis.steps.saturation import Saturation
 from napari_isofmm.analysis.steps.spot_tests import SpotTesting
 from napari_isofmm.analysis.steps.spots import Detect, EditSpots
@@ -28,6 +29,7 @@ _IN_ORDER = (
     Saturation(),
     SpotTesting(),
     Results(),
+    Review(),
 )
 STEPS: dict[str, Step] = {step.name: step for step in _IN_ORDER}
 

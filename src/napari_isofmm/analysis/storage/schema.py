@@ -41,7 +41,7 @@ SCHEMA = {
     "analysis": stored(
         AnalysisState,
         "settings source done loaded aligned quality study prepared detected spots model contrast regions "
-        "spot_tests peaks noted flaws raised evening withheld saturated tested",
+        "spot_tests peaks noted flaws raised evening withheld saturated tested findings issued",
     ),
     "calibrated posterior": stored(
         CalibratedPosterior,

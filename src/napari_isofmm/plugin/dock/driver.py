@@ -290,9 +290,9 @@ class Driver(QObject):
 
     def _catch_up(self) -> bool:
         """Start the quick steps that are due, and return whether there were any."""
-        for step in ("results", "contrast", "spots"):
+        for step in ("review", "contrast", "spots"):
             missing = set(self.missing(step))
-            if missing and missing <= _QUICK_STEPS and not (step == "results" and self.needs_delta()):
+            if missing and missing <= _QUICK_STEPS and not (step == "review" and self.needs_delta()):
                 self.run(step)
                 return True
         return False

@@ -207,7 +207,7 @@ class Panel(QWidget):
         elif self.results.blocker():
             self.go_to("Results")
         else:
-            self.driver.run("results", self._show_results)
+            self.driver.run("review", self._show_results)
 
     def _apply(self, remedy: Remedy) -> None:
         """Change the settings as a remedy says, and run what that makes stale."""
@@ -288,7 +288,7 @@ class Panel(QWidget):
         tip = self.pages[self._following(page)].purpose if moves_on else blocker or page.purpose
         self.step_button.setToolTip(plain_tooltip(tip))
         self.step_button.setEnabled(is_loaded and (is_done or (is_idle and not blocker)))
-        is_finished = "results" in self.driver.done
+        is_finished = "review" in self.driver.done
         self.run_all_button.setEnabled(
             is_loaded and is_idle and not (is_finished and page in (self.results, self.export))
         )

@@ -13,6 +13,7 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.review.places import pick_gel
 from napari_isofmm.plugin.dock.controls import Form, button, drop_down, note, offer, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.layers import display
@@ -21,7 +22,7 @@ from napari_isofmm.plugin.pages.page import Page
 from napari_isofmm.plugin.state import preferences
 from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable
 from napari_isofmm.progress import Progress
-from napari_isofmm.report.picking import pick_gel, pick_list
+from napari_isofmm.report.picking import pick_list
 
 _CONTENTS = (
     "Export writes one folder: a report to read in a browser, the tables as CSV and Excel, the pick list, the "
@@ -81,7 +82,7 @@ class ExportPage(Page):
             each.setEnabled(self.state != "waiting")
         names = [] if analysis.aligned is None else analysis.aligned.names
         offer(self.gel, zip(elide_shared(names), names, strict=True), names[pick_gel(analysis)] if names else None)
-        picks = pick_list(analysis) if analysis.regions is not None and self.kind == "gel" else pd.DataFrame()
+        picks = pick_list(analysis) if analysis.findings is not None and self.kind == "gel" else pd.DataFrame()
         self.table.set_frame(
             picks[[name for name in _PICK_COLUMNS if name in picks and picks[name].notna().any()]], HEADINGS
         )

@@ -71,7 +71,7 @@ _FDR_TIP = "The share of the flagged area that you accept to be false. Lower is 
 class ResultsPage(Page):
     title = "Results"
     purpose = "See which regions differ, and check each one on the gels."
-    steps = ("results",)
+    steps = ("results", "review")
     action = "Find regions"
 
     def __init__(self, driver: Driver) -> None:

@@ -11,6 +11,7 @@ from magicgui.widgets import FloatSpinBox
 from qtpy.QtWidgets import QTabWidget
 
 from napari_isofmm.analysis.markers import check_markers, with_markers
+from napari_isofmm.analysis.steps.spots import edited_points
 from napari_isofmm.errors import InputError
 from napari_isofmm.gels.averaging import MEANS
 from napari_isofmm.plugin.dock.controls import Form, Switch, button, column, fold, note, row, tell
@@ -145,7 +146,7 @@ class SpotsPage(Page):
             return
         points = np.rint(layer.data).astype(int)
         if analysis.spots is None or not np.array_equal(points, analysis.spots.table[["row", "column"]]):
-            self.driver.change(points=points + analysis.study.origin)
+            self.driver.change(points=edited_points(analysis, points))
 
     def _delete(self) -> None:
         layer = self.watcher.layer

@@ -1,0 +1,84 @@
+"""Move between the frame of the results and the scans, on which picks are anchored."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_isofmm.analysis.review.record import Pick
+from napari_isofmm.analysis.state import AnalysisState, ready
+from napari_isofmm.study import Study
+
+_MOST_STEPS = 200
+_SETTLED = 0.01  # pixels
+
+
+def reference_gel(analysis: AnalysisState) -> int:
+    """Return the position, among the loaded gels, of the reference; the first gel if they were not aligned."""
+    aligned = ready(analysis.aligned)
+    reference = aligned.alignment and aligned.alignment.reference
+    return aligned.names.index(reference) if reference in aligned.names else 0
+
+
+def pick_gel(analysis: AnalysisState) -> int:
+    """Return the position, among the loaded gels, of the one to cut: as chosen, else the reference."""
+    chosen = analysis.settings.pick_gel
+    return reference_gel(analysis) if chosen is None else ready(analysis.aligned).index_of(chosen)
+
+
+def to_scan(analysis: AnalysisState, gel: int | str, points: np.ndarray) -> np.ndarray:
+    """Map ``(k, 2)`` points of the results to the scan of any loaded gel, even one that was left out."""
+    return ready(analysis.aligned).to_scan(gel, points + _crop(analysis))
+
+
+def from_scan(analysis: AnalysisState, gel: int | str, points: np.ndarray) -> np.ndarray:
+    """Undo `to_scan`."""
+    aligned = ready(analysis.aligned)
+    return _unwarped(aligned, aligned.index_of(gel), np.reshape(points, (-1, 2))) - _crop(analysis)
+
+
+def new_pick(analysis: AnalysisState, number: int, point: np.ndarray) -> Pick:
+    """Anchor a number at a point of the results."""
+    study = ready(analysis.prepared)
+    if study.kind != "gel":
+        return Pick(number, tuple(np.add(point, study.origin).tolist()))
+    gel = reference_gel(analysis)
+    [place] = to_scan(analysis, gel, np.array([point]))
+    return Pick(number, tuple(place.round(2).tolist()), ready(analysis.aligned).names[gel])
+
+
+def points_of(analysis: AnalysisState, picks: Sequence[Pick]) -> np.ndarray:
+    """Return the pixel of the results at which each pick lies. A later crop may have left it outside."""
+    study = ready(analysis.prepared)
+    places = np.array([pick.place for pick in picks], float).reshape(-1, len(study.shape))
+    points = places - study.origin
+    for gel in {pick.gel for pick in picks if pick.gel}:
+        on_gel = np.array([pick.gel == gel for pick in picks])
+        points[on_gel] = from_scan(analysis, gel, places[on_gel])
+    return np.rint(points).astype(int)
+
+
+def are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return True for each point that is a pixel of an image of this shape."""
+    return ((points >= 0) & (points < shape)).all(axis=1)
+
+
+def _crop(analysis: AnalysisState) -> np.ndarray:
+    return np.subtract(ready(analysis.study).origin, ready(analysis.aligned).origin)
+
+
+def _unwarped(aligned: Study, gel: int, on_scan: np.ndarray) -> np.ndarray:
+    """Invert `Study.to_scan` by damped Newton steps, with the slopes of the warp across the whole frame.
+
+    Those slopes hold any flip, turn or change of scale, and what is left of a warp is gentle.
+    """
+    corner, below, beside = aligned.to_scan(gel, np.array([(0, 0), (aligned.shape[0], 0), (0, aligned.shape[1])]))
+    inverse_slopes = np.linalg.inv([(below - corner) / aligned.shape[0], (beside - corner) / aligned.shape[1]])
+    points = (on_scan - corner) @ inverse_slopes
+    for _ in range(_MOST_STEPS):
+        miss = on_scan - aligned.to_scan(gel, points)
+        if np.abs(miss).max(initial=0) < _SETTLED:
+            break
+        points = points + 0.5 * miss @ inverse_slopes
+    return points
