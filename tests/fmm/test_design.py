@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_isofmm import Design, InputError
-from napari_isofmm.fmm.design.matrices import build_design, suggest_formula
+from napari_isofmm.fmm.design.matrices import build_design
+from napari_isofmm.fmm.design.suggestion.reading import suggest_formula
 from napari_isofmm.fmm.design.variance_components import _Spread
 
 SAMPLES = pd.DataFrame({

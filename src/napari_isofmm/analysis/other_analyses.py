@@ -15,7 +15,8 @@ from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
-from napari_isofmm.fmm.design.matrices import Design, build_design, suggest_formula
+from napari_isofmm.fmm.design.matrices import Design, build_design
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, suggest_formula
 from napari_isofmm.inference.classification.cross_validation import Validation, cross_validate
 from napari_isofmm.inference.fitting import fit
 from napari_isofmm.pixelwise.dpls import Dpls, dpls
@@ -84,7 +85,7 @@ def run_classification(
     """Cross-validate on the images whose `factor` is known, and classify those whose cell is empty."""
     analysis = advance(analysis, "load", progress=progress)
     samples = plan.planned_samples(analysis).rename(columns=str)
-    factor = columns.likely_group(samples) if factor is None else columns.find_column(samples, factor)
+    factor = likely_group(samples) if factor is None else columns.find_column(samples, factor)
     if factor is None:
         raise InputError("The sample sheet has no column that divides the images into groups. Add one called 'group'.")
     known = (samples[factor].notna() & (samples[factor].map(columns.label_of) != "")).to_numpy()

@@ -11,9 +11,9 @@ import pandas as pd
 from napari_isofmm.analysis.concerns.sheet.terms import possible_designs
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError, listing
-from napari_isofmm.fmm.design.columns import likely_group
 from napari_isofmm.fmm.design.formula import quote
-from napari_isofmm.fmm.design.matrices import Design, build_design, find_column, suggest_formula
+from napari_isofmm.fmm.design.matrices import Design, build_design, find_column
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, suggest_formula
 from napari_isofmm.gels.cleaning.record import Runs
 from napari_isofmm.gels.intensity.dige import find_standard, gels_lacking_standard, is_dige, physical_gels
 from napari_isofmm.study import image_names

@@ -11,23 +11,11 @@ import pandas as pd
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.formula import match_name
 
-_SUBJECT_WORDS = "animal|subject|patient|mouse|rat|fish|donor|individual|participant|plant|culture|biological|sample|id"
-_GROUP_WORDS = "group|treatment|condition|genotype|diagnosis|class|case|status"
 _CONTROL_NAMES = {"control", "ctrl", "ctl", "normal", "healthy", "untreated", "wt", "wild-type", "wild type", "vehicle"}
-_NOT_EXPLANATORY = {
-    "file",
-    "flip",
-    "rotate",
-    "polarity",
-    "page",
-    "channel",
-    "exclude",
-    "pixel_size",
-    "array",
-    "row",
-    "dye",
-    "gel",
-}
+# The columns that describe a file, or a channel of a DIGE gel, and not the sample.
+FILE_COLUMNS = {"file", "flip", "rotate", "polarity", "page", "channel", "exclude", "pixel_size", "array", "row"}
+DIGE_COLUMNS = {"dye", "gel"}
+_WIDEST_NUMBER = 20  # digits
 
 
 def find_column(samples: pd.DataFrame, name: str) -> str:
@@ -70,7 +58,8 @@ def sorted_levels(names: Iterable[str]) -> tuple[str, ...]:
     """Order the distinct names as a person would: day2 before day10."""
 
     def natural(name: str) -> tuple[list[str], str]:
-        return [part.zfill(20) if part.isdigit() else part.casefold() for part in re.split(r"(\d+)", name)], name
+        parts = re.split(r"(\d+)", name)
+        return [part.zfill(_WIDEST_NUMBER) if part.isdigit() else part.casefold() for part in parts], name
 
     return tuple(sorted(set(names), key=natural))
 
@@ -83,8 +72,10 @@ def control_first(levels: tuple[str, ...]) -> list[str]:
 def joint_labels(samples: pd.DataFrame, columns: tuple[str, ...]) -> np.ndarray:
     """Name each row by its levels of several columns."""
     parts = [labels(samples, column) for column in columns]
-    escaped = ([name.replace(":", "::") for name in row] if len(row) > 1 else row for row in zip(*parts, strict=True))
-    return np.array([":".join(row) for row in escaped], object)
+    if len(parts) == 1:
+        return parts[0]
+    # A colon inside a level is doubled, so that ('a:b', 'c') and ('a', 'b:c') keep different names.
+    return np.array([":".join(name.replace(":", "::") for name in row) for row in zip(*parts, strict=True)], object)
 
 
 def describe_row(samples: pd.DataFrame, index: int) -> str:
@@ -92,31 +83,6 @@ def describe_row(samples: pd.DataFrame, index: int) -> str:
     rows = samples.attrs.get("rows", ())
     place = f"row {rows[index]}" if len(rows) == len(samples) else f"sample {index + 1}"
     return f"{place} ('{samples['file'].iloc[index]}')" if "file" in samples else place
-
-
-def likely_subject(samples: pd.DataFrame) -> str | None:
-    """Guess the column that says which images come from one animal: by its name, or as the finest within groups."""
-    repeated = [name for name in explanatory(samples) if 2 < samples[name].nunique() < len(samples)]
-    group = likely_group(samples)
-    if (named := _named_like(repeated, _SUBJECT_WORDS)) or group is None:
-        return named
-    nested = [
-        name
-        for name in repeated
-        if samples[group].nunique() < samples[name].nunique() <= len(samples) / 1.5
-        and samples.groupby(name)[group].nunique().max() == 1
-    ]
-    return max(nested, key=lambda name: (samples[name].nunique(), not is_numeric(samples, name)), default=None)
-
-
-def likely_group(samples: pd.DataFrame) -> str | None:
-    """Guess the column that the study compares: by its name, or as the first coarse one."""
-    varying = explanatory(samples)
-    repeated = [
-        name for name in varying if samples[name].nunique() < len(samples) and not _named_like([name], _SUBJECT_WORDS)
-    ]
-    repeated.sort(key=lambda name: (is_numeric(samples, name), samples[name].nunique() > len(samples) / 4))
-    return _named_like(varying, _GROUP_WORDS) or next(iter(repeated), None)
 
 
 def numbers_restart(samples: pd.DataFrame, subject: str, factor: str) -> bool:
@@ -128,16 +94,8 @@ def numbers_restart(samples: pd.DataFrame, subject: str, factor: str) -> bool:
 
 def explanatory(samples: pd.DataFrame) -> list[str]:
     """Return the columns that vary and describe the samples, not their files."""
-    names = map(str, samples.columns)
-    return [name for name in names if name.casefold() not in _NOT_EXPLANATORY and samples[name].nunique() > 1]
-
-
-def _named_like(names: list[str], words: str) -> str | None:
-    for word in words.split("|"):
-        for name in names:
-            if word in re.split(r"[\W_]+", name.casefold()) or name.casefold() == word + "id":
-                return name
-    return None
+    names = [name for name in map(str, samples.columns) if name.casefold() not in FILE_COLUMNS | DIGE_COLUMNS]
+    return [name for name in names if samples[name].nunique() > 1]
 
 
 def _refuse_gaps(samples: pd.DataFrame, column: str, missing: np.ndarray) -> None:

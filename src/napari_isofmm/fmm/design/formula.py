@@ -6,6 +6,7 @@ from a saved analysis.
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from napari_isofmm.fmm.design.tokens import Scanner
 Term = tuple[str, ...]  # the columns whose product it is; () is the intercept
 
 _MOST_TERMS = 200
-_ALONE = r"(?=\s*($|[-+|)]))"
+_ALONE = r"(?=\s*($|[-+|)]))"  # follows a 0 or 1 that is a term, and not the start of a name
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Formula:
     fixed: tuple[Term, ...]
     random: tuple[RandomTerm, ...]
     labels: frozenset[str]
+
+    @property
+    def columns(self) -> set[str]:
+        """Every column that the model uses."""
+        random = [(*term.slope, *term.grouping) for term in self.random]
+        return {name for term in (*self.fixed, *random) for name in term}
 
 
 def quote(name: str) -> str:
@@ -96,7 +103,7 @@ class _Parser:
             if operator == "*":
                 terms = self._unique(terms + right + self._cross(terms, right))
             else:
-                terms = self._unique(terms + self._cross([sum(terms, ())], right))
+                terms = self._unique(terms + self._cross([tuple(itertools.chain(*terms))], right))
         return terms
 
     def _interaction(self) -> list[Term]:

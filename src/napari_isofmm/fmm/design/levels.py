@@ -93,11 +93,18 @@ def are_times(levels: Iterable[str]) -> bool:
     return all(_place_on(_TIMES, level) is not None or _is_duration(level) for level in levels)
 
 
+def are_before_and_after(levels: Iterable[str]) -> bool:
+    """Whether the levels include a before and an after, which only the same subjects can have."""
+    places = {_place_on(_TIMES, level) for level in levels}
+    return places >= {_place_on(_TIMES, "before"), _place_on(_TIMES, "after")}
+
+
 def are_on_a_scale(levels: Iterable[str]) -> bool:
     """Whether the levels, besides any control, are times or amounts with a unit, or words such as low and high."""
     others = [level for level in levels if not is_control(level)]
     quantities = [_quantity(level) for level in others]
-    have_units = all(quantity is not None and quantity[0][1] for quantity in quantities)
+    units = {quantity and quantity[0][1] for quantity in quantities}
+    have_units = len(units) == 1 and all(units)
     return have_units or are_times(others) or all(_place_on(_AMOUNTS, level) is not None for level in others)
 
 

@@ -20,10 +20,15 @@ from napari_isofmm.fmm.design.contrasts import OVERALL_MEAN, Cell, Combination, 
 from napari_isofmm.fmm.design.formula import Formula, parse_formula, quote
 from napari_isofmm.fmm.design.levels import ordered_levels, stated_order
 from napari_isofmm.fmm.design.questions import Questions, asked_of_any
+from napari_isofmm.fmm.design.suggestion.by_name import subject_by_name
+from napari_isofmm.fmm.design.suggestion.hints import Hint
+from napari_isofmm.fmm.design.suggestion.partitions import Column
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject, read_structure
 from napari_isofmm.fmm.design.variance_components import Component, identifiable, random_components, structured
 
-__all__ = ["Comparison", "Component", "Design", "LevelTest", "build_design", "find_column", "suggest_formula"]
+__all__ = ["Comparison", "Component", "Design", "LevelTest", "build_design", "find_column"]
 
+_MOST_NUMBERED_LABELS = 6
 _ROUNDING = 1e-12
 _RANK_TOLERANCE = 1e-8
 
@@ -205,7 +210,7 @@ class Design:
         between all their combinations. Raise `InputError` if the model has no factor.
         """
         asked = [factor for factor in self.factors if factor not in self.unasked]
-        group = columns.likely_group(self.samples[asked]) if asked else None
+        group = likely_group(self.samples[asked]) if asked else None
         pairs = self.questions.all_pairs(group or asked[0]) if asked else []
         if not (pairs := [text for text in pairs if self.can_estimate(text)]):
             raise InputError(
@@ -311,28 +316,6 @@ def build_design(formula: str, samples: pd.DataFrame, **structure: Any) -> Desig
     return Design(formula, x, names, tuple(components), samples, coding, subjects, subject_column, tuple(notes))
 
 
-def suggest_formula(samples: pd.DataFrame) -> str:
-    """Guess a model from the names of the columns and from which values repeat."""
-    samples = samples.rename(columns=str)
-    group, subject = columns.likely_group(samples), columns.likely_subject(samples)
-    if group is None:
-        if blank := [name for name in samples if samples[name].isna().all()]:
-            raise InputError(f"Fill in the column '{blank[0]}' of the sample sheet, with the group of each image.")
-        raise InputError(
-            "The sample sheet has no column that divides the images into groups. Add one called 'group', or give "
-            f"a model. Its columns are {listing(samples.columns)}."
-        )
-    numbered = columns.is_numeric(samples, group) and samples[group].nunique() <= min(4, len(samples) // 2)
-    fixed = f"factor({quote(group)})" if numbered else quote(group)
-    if subject is None or subject == group:
-        return fixed
-    cells = samples.groupby([subject, group]).size()
-    is_paired = len(cells) > samples[subject].nunique() and not columns.numbers_restart(samples, subject, group)
-    # Repeated gels of one subject at one time are not independent evidence about time.
-    grouping = f"{quote(subject)} / {quote(group)}" if is_paired and cells.max() > 1 else quote(subject)
-    return f"{fixed} + (1 | {grouping})"
-
-
 def _matrix(values: ArrayLike, name: str) -> np.ndarray:
     matrix = np.array(values, float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -346,7 +329,7 @@ def _subjects(formula: Formula, samples: pd.DataFrame) -> tuple[np.ndarray, str 
     groupings = [term.grouping for term in formula.random]
     if not groupings:
         return np.arange(len(samples)), None
-    likely = columns.likely_subject(samples)
+    likely = subject_by_name(samples)
     grouping = next((each for each in groupings if likely in each), groupings[0])
     codes = np.unique(columns.joint_labels(samples, grouping).astype(str), return_inverse=True)[1]
     return codes, likely if likely in grouping else grouping[-1]
@@ -355,15 +338,18 @@ def _subjects(formula: Formula, samples: pd.DataFrame) -> tuple[np.ndarray, str 
 def _remarks(formula: Formula, coding: Coding, samples: pd.DataFrame, subjects: np.ndarray) -> list[str]:
     """Point out what is valid but is often a slip."""
     notes = []
-    likely = columns.likely_subject(samples)
+    likely = likely_subject(samples)
     if likely and not formula.random and likely not in coding.factors:
+        structure = read_structure(samples)
+        term = structure.random_terms[0] if structure else f"(1 | {quote(likely)})"
         notes.append(
             f"Several images share a value of '{likely}', but the model counts them as independent, which gives "
-            f"false discoveries if they are repeats. Consider adding '+ (1 | {quote(likely)})'."
+            f"false discoveries if they are repeats. Consider adding '+ {term}'."
         )
     for name in coding.covariates:
-        values = samples[name]
-        if name == likely or (2 < values.nunique() <= 6 and (values % 1 == 0).all()):
+        column = Column.of(samples, name)
+        are_few_whole_numbers = 2 < len(column.levels) <= _MOST_NUMBERED_LABELS and (samples[name] % 1 == 0).all()
+        if name == likely or (are_few_whole_numbers and column.hint is not Hint.AMOUNT):
             notes.append(
                 f"'{name}' is used as a quantity, with a straight-line effect. If its numbers are only labels, "
                 f"write 'factor({quote(name)})'."

@@ -12,6 +12,7 @@ from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.comparisons import Ranges, range_text
 from napari_isofmm.fmm.design.contrasts import joined_columns, level_text
 from napari_isofmm.fmm.design.formula import Term, quote
+from napari_isofmm.fmm.design.levels import are_times
 
 _MOST_LEVELS_PAIRED = 8  # with more, only the comparisons with the baseline are suggested
 _ANY = re.compile(r"\s*any\s+(?P<columns>.+)", re.IGNORECASE | re.DOTALL)
@@ -59,6 +60,8 @@ class Questions:
 
     def interactions(self, first: str, second: str) -> list[str]:
         """List the differences of differences. With two levels of each factor there is one, ``first:second``."""
+        if first in self.levels and are_times(self.levels[first]):  # groups are compared in their change over time
+            first, second = second, first
         level_names = {level.casefold() for each in self.levels.values() for level in each}
         are_two_by_two = all(len(self.levels.get(name, ())) == 2 for name in (first, second))
         if are_two_by_two and not level_names.issuperset([first.casefold(), second.casefold()]):

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from napari_isofmm.fmm.design.columns import explanatory, is_numeric, likely_group
+from napari_isofmm.fmm.design.columns import explanatory, is_numeric
+from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.gels.intensity.dige import physical_gels
 
 _GELS_PER_COINCIDENCE = 40  # among so many, two gels often have dirt in one place

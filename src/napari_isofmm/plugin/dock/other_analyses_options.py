@@ -8,7 +8,7 @@ import pandas as pd
 from magicgui.widgets import CheckBox, FloatSpinBox, LineEdit, SpinBox
 
 from napari_isofmm.errors import InputError
-from napari_isofmm.fmm.design.columns import likely_group
+from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.inference.classification.cross_validation import FOLDS
 from napari_isofmm.pixelwise import dpls, sam
 from napari_isofmm.plugin.dock.controls import Form, drop_down, offer

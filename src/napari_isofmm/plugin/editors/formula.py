@@ -9,9 +9,8 @@ from magicgui.widgets import LineEdit
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.errors import InputError
-from napari_isofmm.fmm.design.columns import likely_group, likely_subject
 from napari_isofmm.fmm.design.formula import parse_formula, quote
-from napari_isofmm.fmm.design.matrices import suggest_formula
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject, suggest_formula
 from napari_isofmm.plugin.dock.controls import Form, drop_down, equip, fill, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
 

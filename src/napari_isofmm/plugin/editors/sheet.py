@@ -19,7 +19,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_isofmm.errors import InputError
-from napari_isofmm.fmm.design.columns import likely_group, likely_subject
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.io.sheets.sample_sheet import parse_column
 from napari_isofmm.plugin.dock.controls import plain_tooltip
 from napari_isofmm.plugin.editors.name_parts import Part, could_be_groups, likeliest, shared_parts

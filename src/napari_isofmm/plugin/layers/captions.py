@@ -8,7 +8,8 @@ import pandas as pd
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.plan import edited_samples
-from napari_isofmm.fmm.design.columns import label_of, likely_group, likely_subject
+from napari_isofmm.fmm.design.columns import label_of
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.canvas import find, role_of
 from napari_isofmm.plugin.layers.napari_internals import widen_slider_label

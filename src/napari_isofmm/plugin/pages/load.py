@@ -19,7 +19,8 @@ from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.saved import SUFFIX
 from napari_isofmm.errors import ArrayChoiceError, InputError
-from napari_isofmm.fmm.design.columns import label_of, likely_group, likely_subject
+from napari_isofmm.fmm.design.columns import label_of
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.gels.intensity.dige import is_dige
 from napari_isofmm.io.images.polarity import POLARITIES
 from napari_isofmm.io.sheets.sample_sheet import SHEET_SUFFIXES

@@ -10,8 +10,9 @@ from magicgui.widgets import FloatSpinBox
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.errors import InputError
-from napari_isofmm.fmm.design.columns import is_numeric, likely_group, likely_subject
+from napari_isofmm.fmm.design.columns import is_numeric
 from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.gels.intensity.dige import is_dige, physical_gels
 from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.plugin.dock.controls import Form, drop_down, fold, note, offer, restyle, tell

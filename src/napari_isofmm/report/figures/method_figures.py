@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_isofmm.fmm.design import columns
+from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.report.figures import style, views
 from napari_isofmm.report.figures.style import plain
 from napari_isofmm.spectra.preprocessing import axis_of
@@ -137,7 +138,7 @@ def roc(figure: Figure, validation: Validation) -> None:
 def curves(figure: Figure, study: Study, *, span: tuple[float, float] | None = None) -> None:
     """Draw some of a study's curves as they are, coloured by their likeliest group."""
     axes, (name, x), samples = figure.subplots(), axis_of(study), study.samples.rename(columns=str)
-    group = columns.likely_group(samples)
+    group = likely_group(samples)
     groups = np.array(["all"] * len(study) if group is None else views.level_names(samples[group]))
     levels, keys, shown = columns.sorted_levels(groups), {}, _within(x, span)
     for index in np.unique(np.linspace(0, len(study) - 1, _MOST_CURVES).astype(int)):

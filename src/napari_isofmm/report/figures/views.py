@@ -10,6 +10,7 @@ import pandas as pd
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.fmm.design import columns
+from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.gels.requirements import is_log2
 from napari_isofmm.report.figures import style
 from napari_isofmm.study import Study
@@ -22,7 +23,7 @@ def groups_of(analysis: Analysis) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the group of each fitted image, and the groups in order. Before a fit, the likeliest column decides."""
     samples = ready(analysis.prepared).samples.rename(columns=str)
     if analysis.model is None:
-        factors = [name for name in [columns.likely_group(samples)] if name is not None]
+        factors = [name for name in [likely_group(samples)] if name is not None]
     elif analysis.contrast is not None and analysis.contrast.comparison.factor is not None:
         factors = [analysis.contrast.comparison.factor]
     else:

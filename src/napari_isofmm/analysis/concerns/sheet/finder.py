@@ -18,9 +18,9 @@ from napari_isofmm.analysis.concerns.sheet.terms import Term, coincides, is_conf
 from napari_isofmm.analysis.concerns.sheet.unnamed_batch import Split
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import listing
-from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import quote
 from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.progress import Progress
 
 
@@ -46,7 +46,7 @@ def sheet_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Conc
 
 
 def _compared_factor(analysis: AnalysisState, asked: Design) -> str | None:
-    candidates = (ready(analysis.contrast).comparison.factor, columns.likely_group(asked.samples), *asked.factors)
+    candidates = (ready(analysis.contrast).comparison.factor, likely_group(asked.samples), *asked.factors)
     return next((name for name in candidates if name in asked.factors), None)
 
 
@@ -103,7 +103,7 @@ def _batch_concern(analysis: AnalysisState, batch: Batch) -> Concern:
             f"groups evenly over '{term.column}'."
         )
         return Concern("batch", evidence, advice, remedies=remedies.keep_model(analysis))
-    is_subject = term.column == columns.likely_subject(fitted.samples)
+    is_subject = term.column == likely_subject(fitted.samples)
     if is_subject or (is_confounded(fitted, term) and not term.is_quantity):
         text = f"(1 | {quote(term.column)})"
         advice = (

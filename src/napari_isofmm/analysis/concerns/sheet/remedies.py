@@ -19,6 +19,7 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.contrasts import level_text
 from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.suggestion.reading import likely_subject
 
 _NEW_COLUMN = "batch"
 _SET_NAMES = ("set_1", "set_2")
@@ -43,7 +44,7 @@ def leave_out(analysis: AnalysisState, names: tuple[str, ...]) -> tuple[Remedy, 
 
 def relabel(analysis: AnalysisState, design: Design, factor: str, suspects: list[Suspect]) -> tuple[Remedy, ...]:
     """Offer to give the suspects the labels that they resemble."""
-    subject = design.subject_column or columns.likely_subject(design.samples)
+    subject = design.subject_column or likely_subject(design.samples)
     sheet, rows = _whole_sheet(analysis), sheet_rows(analysis)
     is_exchange = are_exchanged(suspects)
     if is_exchange and len(suspects) == 2:

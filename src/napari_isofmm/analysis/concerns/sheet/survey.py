@@ -13,8 +13,8 @@ from napari_isofmm.analysis.concerns.sheet.named_batches import Batch, strongest
 from napari_isofmm.analysis.concerns.sheet.odd_samples import OddSample, find_odd_samples
 from napari_isofmm.analysis.concerns.sheet.terms import is_confounded, unused_terms
 from napari_isofmm.analysis.concerns.sheet.unnamed_batch import Split, find_split
-from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.suggestion.reading import likely_subject
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def find_batches(amounts: Amounts, design: Design) -> tuple[list[Batch], Layout]
     """Return the columns that matter and are not in `design`, each beyond those before it, and the layout with them."""
     layout, terms, batches = layout_of(design), unused_terms(design), []
     # Repeats of one animal come first: counted as independent, they would make any column look significant.
-    subject = None if design.subject_column else columns.likely_subject(design.samples)
+    subject = None if design.subject_column else likely_subject(design.samples)
     batch = strongest_batch(amounts, layout, [term for term in terms if term.column == subject])
     if batch is not None:
         layout = layout.with_subjects(np.argmax(batch.term.values, axis=1), design)

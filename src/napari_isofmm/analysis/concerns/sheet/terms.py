@@ -15,6 +15,7 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import parse_formula, quote
 from napari_isofmm.fmm.design.matrices import Design, build_design
+from napari_isofmm.fmm.design.suggestion.reading import likely_subject
 from napari_isofmm.pixelwise.subjects import subject_scores
 
 MOST_BATCHES = 2  # that join a model unasked
@@ -61,7 +62,7 @@ def unused_terms(design: Design) -> list[Term]:
         with suppress(InputError):  # it has empty cells
             levels = indicators(columns.labels(samples, column))
             count, repeats = levels.shape[1], len(samples) / levels.shape[1]
-            is_label = count == 2 or column == columns.likely_subject(samples)
+            is_label = count == 2 or column == likely_subject(samples)
             is_label |= repeats >= 2 and _is_named_from(column, _HANDLING | _OTHER_LABELS)
             if count > 1 and columns.is_numeric(samples, column) and not is_label:
                 numbers = columns.numbers(samples, column)
@@ -103,7 +104,7 @@ def may_be_outcome(design: Design, term: Term) -> bool:
 
 def obstacle(design: Design, term: Term, settings: Settings) -> str | None:
     """Return why the column must not join the model unasked, as a clause, or None if it may."""
-    if term.column == columns.likely_subject(design.samples):
+    if term.column == likely_subject(design.samples):
         return "it seems to name the animal or patient"
     if overlap(design, term) > _MOST_SHARED:
         return "it largely follows the groups, so that its effect and theirs are hard to tell apart"
