@@ -45,6 +45,8 @@ class Analysis(AnalysisState):
         The images that are analysed, aligned, cropped and cleaned: on their own scale, and as they are fitted.
     detected, spots
         Pinnacle's spots, before and after any edits.
+    asked, amounts
+        The formula before any batch joined it, and the table of spots in which the samples are compared as wholes.
     model, contrast, regions
         The fit, the comparison, and where it is flagged.
     findings

@@ -11,11 +11,14 @@ import pandas as pd
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.concerns.design.settling import settled_design
+from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
 from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.matrices import Design, build_design
+from napari_isofmm.fmm.design.suggestion.by_name import formula_by_name
 from napari_isofmm.fmm.design.suggestion.reading import likely_group, suggest_formula
 from napari_isofmm.inference.classification.cross_validation import Validation, cross_validate
 from napari_isofmm.inference.fitting import fit
@@ -91,7 +94,8 @@ def run_classification(
     known = (samples[factor].notna() & (samples[factor].map(columns.label_of) != "")).to_numpy()
     if not known.any():
         raise InputError(f"The column '{factor}' is empty. Fill it in for the images to learn from.")
-    formula = analysis.settings.model or suggest_formula(samples[known])
+    suggest = suggest_formula if analysis.settings.infer_design else formula_by_name
+    formula = analysis.settings.model or suggest(samples[known])
     build_design(formula, samples[known])  # refuse a mistake before the slow steps
     analysis = advance(analysis, "prepare", progress=progress)
     prepared = ready(analysis.prepared)
@@ -116,4 +120,6 @@ def _prepared_question(analysis: Analysis, progress: Progress) -> tuple[Analysis
     design = plan.planned_design(analysis)
     comparison = design.contrast(plan.planned_contrast(analysis, design))  # refused before the slow steps
     analysis = advance(analysis, "prepare", progress=progress)
+    if (structure := plan.sheet_structure(analysis)) is not None and structure.doubtful:
+        design = settled_design(analysis, spot_amounts(ready(analysis.prepared), ready(analysis.study), progress))
     return analysis, (ready(analysis.prepared), design, comparison)

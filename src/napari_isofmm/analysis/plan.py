@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,10 @@ from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design.formula import quote
 from napari_isofmm.fmm.design.matrices import Design, build_design, find_column
-from napari_isofmm.fmm.design.suggestion.reading import likely_group, suggest_formula
+from napari_isofmm.fmm.design.suggestion.by_name import contrasts_by_name, formula_by_name, group_by_name
+from napari_isofmm.fmm.design.suggestion.choices import OpenQuestion
+from napari_isofmm.fmm.design.suggestion.reading import require_structure
+from napari_isofmm.fmm.design.suggestion.structure import Structure
 from napari_isofmm.gels.cleaning.record import Runs
 from napari_isofmm.gels.intensity.dige import find_standard, gels_lacking_standard, is_dige, physical_gels
 from napari_isofmm.study import image_names
@@ -64,6 +69,10 @@ def edited_samples(analysis: AnalysisState) -> pd.DataFrame:
         )
     if "file" in loaded.samples and "file" not in samples:
         samples.insert(0, "file", loaded.samples["file"])
+    for column, cells in loaded.samples.items():  # edits are plain values, which lack a Categorical's order
+        is_ordered = isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered
+        if is_ordered and column in samples and samples[column].dropna().isin(cells.cat.categories).all():
+            samples[column] = samples[column].astype(cells.dtype)
     samples.attrs = dict(loaded.samples.attrs)
     return samples
 
@@ -99,17 +108,18 @@ def dige_plan(analysis: AnalysisState) -> tuple[str, np.ndarray | None]:
         return "off", None
     if not is_dige(samples):
         raise InputError("A DIGE sheet needs the columns 'gel' and 'dye', with a row for each channel of each gel.")
-    marked = find_standard(samples, settings.standard)
+    is_strict = not settings.infer_design
+    marked = find_standard(samples, settings.standard, strict=is_strict)
     if marked is None:
         # Leaving out one standard must not silently turn the others into samples.
-        lost_one = find_standard(edited_samples(analysis)) is not None
+        lost_one = find_standard(edited_samples(analysis), strict=is_strict) is not None
         if settings.dige == "ratio" or settings.standard is not None or lost_one:
             raise InputError(
                 f"Each DIGE gel needs exactly one row marked '{settings.standard or 'standard'}' for its internal "
                 "standard. Name its dye or group with standard= (--standard). To leave out a standard, leave out "
                 "the other dyes of its gel too."
             )
-        if settings.dige == "auto" and (lacking := gels_lacking_standard(samples)):
+        if settings.dige == "auto" and (lacking := gels_lacking_standard(samples, strict=is_strict)):
             raise InputError(
                 f"Most DIGE gels have one internal standard, but not {listing(lacking)}. Add or correct its row in "
                 "the sheet, or leave out all the dyes of that gel."
@@ -126,7 +136,7 @@ def dige_plan(analysis: AnalysisState) -> tuple[str, np.ndarray | None]:
 def _is_one_of_two_groups(samples: pd.DataFrame, marked: np.ndarray) -> bool:
     """Whether "standard" names a treatment, as in a standard diet: without it there would be nothing to compare."""
     named = samples.rename(columns=str)
-    group = likely_group(named)
+    group = group_by_name(named)
     is_swapped = named[find_column(named, "dye")][marked].nunique() > 1
     return is_swapped and group is not None and named[group][~marked].nunique() == 1
 
@@ -143,39 +153,103 @@ def planned_samples(analysis: AnalysisState) -> pd.DataFrame:
 
 
 def planned_design(analysis: AnalysisState) -> Design:
-    """Return the design that will be fitted: the one asked for, or else the one that the sheet suggests."""
-    settings, samples = analysis.settings, planned_samples(analysis)
-    strata = {"residual_by": settings.residual_by, "random_by": settings.random_by}
-    if settings.model is not None:
-        return build_design(settings.model, samples, **strata)
-    formula, mode = suggest_formula(samples), dige_plan(analysis)[0]
-    if mode != "off":
-        dye, gel = (quote(find_column(samples, name)) for name in ("dye", "gel"))
-        shared = f" + (1 | {gel})" if samples[find_column(samples, "gel")].duplicated().any() else ""
-        for richer in (f"{formula} + {dye}{shared}", formula + shared):
-            with suppress(InputError):  # without a dye swap, the dye is confounded with the groups
-                design = build_design(richer, samples, **strata)
-                if set(build_design(formula, samples).suggested_contrasts()) <= set(design.suggested_contrasts()):
-                    return design
-    return build_design(formula, samples, **strata)
+    """Return the design that is asked for, or else the one that the sheet suggests before any image is seen."""
+    if analysis.settings.model is not None:
+        return _build(analysis, analysis.settings.model)
+    structure = sheet_structure(analysis)
+    return _with_dyes(analysis, structure.formula if structure else formula_by_name(planned_samples(analysis)))
+
+
+def sheet_structure(analysis: AnalysisState) -> Structure | None:
+    """Return the structure that the suggested model rests on, or None if the model is not inferred."""
+    settings = analysis.settings
+    if settings.model is not None or not settings.infer_design:
+        return None
+    samples = planned_samples(analysis).rename(columns=str)
+    structure = require_structure(samples)
+    if settings.contrast is None or _can_answer(analysis, structure):
+        return structure
+    # The contrast may be "any dose", or may have been written for a model of one factor.
+    alternatives = [replace(structure, quantities=frozenset())]
+    for column in structure.fixed:
+        others = [each.name for each in structure.fixed if each is not column]
+        with suppress(InputError):
+            alternatives.append(require_structure(samples.drop(columns=others)))
+    alternatives[1:] = sorted(alternatives[1:], key=lambda each: each.factors[0].name != group_by_name(samples))
+    return next((each for each in alternatives if _can_answer(analysis, each)), structure)
+
+
+def design_of(analysis: AnalysisState, structure: Structure) -> Design:
+    """Return the design of one reading of the sheet."""
+    return _with_dyes(analysis, structure.formula)
+
+
+def answer_models(analysis: AnalysisState, question: OpenQuestion) -> dict[str, str]:
+    """Return the formula for each answer to a question, leaving out those that cannot be fitted."""
+    models = {}
+    for label, structure in question.answers.items():
+        with suppress(InputError):
+            models[label] = design_of(analysis, structure).formula
+    return models
 
 
 def planned_contrast(analysis: AnalysisState, design: Design) -> str | tuple[float, ...]:
     """Return the contrast that was asked for, or else the likeliest one."""
-    if analysis.settings.contrast is not None:
-        return analysis.settings.contrast
-    suggested = design.suggested_contrasts()
-    if not suggested:
-        raise InputError(
-            f"The model '{design.formula}' suggests no comparison. Give a contrast, or simplify the model."
-        )
-    return suggested[0]
+    settings = analysis.settings
+    if settings.contrast is not None:
+        return settings.contrast
+    preferred: Iterable[str] = ()
+    if not settings.infer_design:
+        preferred = contrasts_by_name(design.questions.terms, design.factors, design.covariates)
+    elif settings.model is None:
+        preferred = design.questions.differences_in_change()
+    for text in itertools.chain(preferred, design.suggested_contrasts()):
+        if design.can_estimate(text):
+            return text
+    raise InputError(f"The model '{design.formula}' suggests no comparison. Give a contrast, or simplify the model.")
 
 
 def asked_formula(analysis: AnalysisState) -> str:
-    """Return the model without any batch that joined it by itself, so that a repeat decides and reports that anew."""
-    design = planned_design(analysis) if analysis.settings.allow_for_batches else ready(analysis.model).design
-    return design.formula
+    """Return the fitted model without any batch that joined it by itself, so that a repeat decides that anew."""
+    return analysis.asked or ready(analysis.model).design.formula
+
+
+def asked_design(analysis: AnalysisState) -> Design:
+    """Return the design of `asked_formula`."""
+    formula, fitted = asked_formula(analysis), ready(analysis.model).design
+    return fitted if formula == fitted.formula else _build(analysis, formula)
+
+
+def _build(analysis: AnalysisState, formula: str) -> Design:
+    strata = {"residual_by": analysis.settings.residual_by, "random_by": analysis.settings.random_by}
+    return build_design(formula, planned_samples(analysis), **strata)
+
+
+def _with_dyes(analysis: AnalysisState, formula: str) -> Design:
+    """Build a suggested model. For DIGE it gains the dye and the gel, as far as every comparison survives that."""
+    if dige_plan(analysis)[0] == "off":
+        return _build(analysis, formula)
+    samples = planned_samples(analysis)
+    dye, gel = (find_column(samples, name) for name in ("dye", "gel"))
+    shared = f" + (1 | {quote(gel)})" if samples[gel].duplicated().any() else ""
+    for richer in (f"{formula} + {quote(dye)}{shared}", formula + shared):
+        with suppress(InputError):  # without a dye swap, the dye is confounded with the groups
+            design = _build(analysis, richer)
+            if set(build_design(formula, samples).suggested_contrasts()) <= set(design.suggested_contrasts()):
+                return design
+    return _build(analysis, formula)
+
+
+def _can_answer(analysis: AnalysisState, structure: Structure) -> bool:
+    """Whether the contrast that was asked for can be made in this reading of the sheet."""
+    contrast = analysis.settings.contrast
+    try:
+        design = design_of(analysis, structure)
+        if contrast is not None and not (isinstance(contrast, str) and design.level_test(contrast)):
+            design.contrast(contrast)
+    except InputError:
+        return False
+    return True
 
 
 def _take(samples: pd.DataFrame, positions: np.ndarray) -> pd.DataFrame:

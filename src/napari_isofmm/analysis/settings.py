@@ -100,6 +100,9 @@ class Settings:
         Spot positions that replace those Pinnacle detects. A third number is the spot's own.
     model, contrast
         Suggested from the sheet when None.
+    infer_design
+        Whether those suggestions, and the DIGE standard, come from the sheet's structure and the gels' likeness.
+        Otherwise they come from a few usual names, as in analyses that were saved in format 1.
     allow_for_batches
         Whether a column of the sheet that explains much of the gels' variation joins the model, where that is safe.
     method, transform, energy, coefficients, burn_in, draws, thin, seed, residual_by, random_by
@@ -220,6 +223,12 @@ class Settings:
         None,
         kinds.Text(),
         Flag(COMPARING, "FORMULA", 'such as "group + (1 | animal)"; suggested from the sheet if omitted'),
+    )
+    infer_design: bool = setting(
+        True,
+        kinds.Switch(),
+        Flag(COMPARING, None, "suggest the model and contrast from a few usual names alone", "--by-names"),
+        chooses_method=True,
     )
     allow_for_batches: bool = setting(
         True,

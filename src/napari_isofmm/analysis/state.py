@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis.concerns.concern import Concern, concern_table
+from napari_isofmm.analysis.concerns.sheet.amounts import Amounts
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.errors import InputError
 from napari_isofmm.stacks import Stack
@@ -62,6 +63,8 @@ class AnalysisState:
     tested: SpotTests | None = None
     findings: pd.DataFrame | None = None
     issued: tuple[dict[str, Any], ...] = ()
+    asked: str | None = None
+    amounts: Amounts | None = None
 
     def parts(self) -> dict[str, Any]:
         """Return every field by its name."""

@@ -18,6 +18,8 @@ from napari_isofmm.stacks import Stack
 _BRIGHTEST_SHARE = 0.15
 _FEWEST_PIXELS, _MOST_PIXELS = 500, 4000
 _CLEAR = 4.0  # standard errors
+_LEAST_SHARED = 0.25  # of the likeness of a subject's repeats, that its images in two groups must have
+_ROUNDING = 1e-9
 
 
 def check_pairing(images: Stack, mask: np.ndarray, design: Design) -> list[str]:
@@ -52,7 +54,8 @@ def check_pairing(images: Stack, mask: np.ndarray, design: Design) -> list[str]:
                 f"really is the same one, write '(1 | {quote(subject)}) + {nested}'."
             )
         notes.append(f"{example}. It was taken as the same one, measured in both; if not, write '{nested}'.")
-        if (same_subject & same_level).sum() > len(levels):
+        cells = columns.joint_labels(design.samples, (subject, *design.factors))
+        if len(set(cells)) < len(cells):
             notes.append(
                 f"Each '{subject}' has repeated images at one '{factor}', which the model counts as independent "
                 f"evidence. That gives false discoveries if they are gels of one sample: add '+ {nested}'."
@@ -60,21 +63,28 @@ def check_pairing(images: Stack, mask: np.ndarray, design: Design) -> list[str]:
     return notes
 
 
-def _likeness(images: Stack, mask: np.ndarray, design: Design) -> np.ndarray:
-    """Return the mean product of every two images' standardised residuals, over the brightest pixels."""
-    pixels = np.flatnonzero(mask)
-    count = max(int(_BRIGHTEST_SHARE * len(pixels)), _FEWEST_PIXELS)
+def bright_pixels(images: Stack, mask: np.ndarray) -> np.ndarray:
+    """Return the flat positions of an even sample of the brightest pixels inside `mask` that all images have."""
     total = np.zeros(mask.shape)
     for index in range(len(images)):
         total += images[index]
+    pixels = np.flatnonzero(mask & np.isfinite(total))
+    count = max(int(_BRIGHTEST_SHARE * len(pixels)), _FEWEST_PIXELS)
     brightest = pixels[np.argsort(total.ravel()[pixels])[-count:]]
-    values = gather(images, brightest[:: 1 + count // _MOST_PIXELS]).astype(float)
+    return brightest[:: 1 + count // _MOST_PIXELS]
+
+
+def _likeness(images: Stack, mask: np.ndarray, design: Design) -> np.ndarray:
+    """Return the mean product of every two images' standardised residuals, over the brightest pixels."""
+    values = gather(images, bright_pixels(images, mask)).astype(float)
     residuals = values - design.x @ np.linalg.lstsq(design.x, values, rcond=None)[0]
-    residuals /= np.maximum(residuals.std(axis=0), 1e-9 * np.abs(values).max() + 1e-300)
+    least_spread = _ROUNDING * np.abs(values).max() + np.finfo(float).tiny
+    residuals /= np.maximum(residuals.std(axis=0), least_spread)
     return residuals @ residuals.T / residuals.shape[1]
 
 
 def _look_unrelated(likeness: np.ndarray, same_subject: np.ndarray, same_level: np.ndarray, suspect: bool) -> bool:
+    """Whether a subject's images in two groups are no more alike than strangers. A `suspect` must prove more."""
     pairs = np.triu(np.ones_like(same_subject), 1)
     across, repeats = likeness[pairs & same_subject & ~same_level], likeness[pairs & same_subject & same_level]
     strangers, group_mates = likeness[pairs & ~same_subject & ~same_level], likeness[pairs & ~same_subject & same_level]
@@ -89,4 +99,5 @@ def _look_unrelated(likeness: np.ndarray, same_subject: np.ndarray, same_level: 
     if not len(repeats) or not len(group_mates):
         return False
     repeated = repeats.mean() - group_mates.mean()
-    return bool(shared < repeated / 4 and repeated - shared > _CLEAR * error * np.sqrt(1 + cells / (2 * len(repeats))))
+    error_of_gap = error * np.sqrt(1 + cells / (2 * len(repeats)))
+    return bool(shared < _LEAST_SHARED * repeated and repeated - shared > _CLEAR * error_of_gap)

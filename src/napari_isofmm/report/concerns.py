@@ -17,6 +17,7 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.report.figures.views import level_names
 
 _TITLES = {
+    "design": "The model may not match the experiment",
     "label": "Labels may be wrong",
     "focus": "Focus differs between the groups",
     "exposure": "Exposure differs between the groups",

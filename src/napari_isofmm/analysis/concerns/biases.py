@@ -17,6 +17,7 @@ from napari_isofmm.progress import Progress
 _CHANCE = 0.005  # four measures are tested, so about 1 sound study in 50 could raise a concern
 _LEAST_WIDENING, _LEAST_BRIGHTENING = np.log(1.05), np.log(1.5)
 _LEAST_CLIPPED = 0.005  # of the spots
+_ROUNDING, _LEAST_ERROR = 1e-6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,14 @@ def _imbalance(analysis: AnalysisState, values: np.ndarray) -> Imbalance:
     design, weights = ready(analysis.model).design, ready(analysis.contrast).comparison.weights
     loadings = weights @ np.linalg.pinv(design.x)
     one_side = np.abs(loadings).sum() / 2
-    if abs(loadings.sum()) > 1e-6 * one_side:  # a level, which has no sides
+    if abs(loadings.sum()) > _ROUNDING * one_side:  # a level, which has no sides
         return Imbalance(0.0, 1.0)
     try:
         scores = subject_scores(design, weights)
     except InputError:  # too few subjects to test
         return Imbalance(0.0, 1.0)
     (effect,), (error,) = scores.estimate(scores.averaging @ values[:, None])
-    p_value = 2 * special.stdtr(scores.degrees_of_freedom, -abs(effect) / max(error, 1e-9))
+    p_value = 2 * special.stdtr(scores.degrees_of_freedom, -abs(effect) / max(error, _LEAST_ERROR))
     return Imbalance(float(effect / one_side), float(p_value))
 
 

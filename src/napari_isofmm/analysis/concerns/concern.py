@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-KINDS = ("label", "focus", "exposure", "gel", "batch", "alignment")  # the gravest first
+KINDS = ("design", "label", "focus", "exposure", "gel", "batch", "alignment")  # the gravest first
 
 
 @dataclass(frozen=True)

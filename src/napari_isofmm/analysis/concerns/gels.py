@@ -61,9 +61,11 @@ def gel_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Concer
     if alignment is None or alignment.uncertainty is None:
         return
     limit = unsure_above(ready(analysis.aligned))
-    steps = (np.array(alignment.uncertainty.shape[1:]) - 1) / np.maximum(np.array(alignment.shape) - 1, 1)
-    rows, columns = np.rint((places + study.origin) * steps).astype(int).T
-    unsure = (alignment.uncertainty[:, rows, columns] > limit).mean(1) * ~has_failed
+    # The uncertainty is known on a coarse grid of nodes.
+    nodes_per_pixel = (np.array(alignment.uncertainty.shape[1:]) - 1) / np.maximum(np.array(alignment.shape) - 1, 1)
+    rows, columns = np.rint((places + study.origin) * nodes_per_pixel).astype(int).T
+    unsure = (alignment.uncertainty[:, rows, columns] > limit).mean(1)
+    unsure[has_failed] = 0  # they have been named already
     if unsure.max() >= _UNSURE_SHARE:
         doubtful = tuple(names[gel] for gel in np.flatnonzero(unsure >= _UNSURE_SHARE))
         yield Concern(

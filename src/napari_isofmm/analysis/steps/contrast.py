@@ -37,6 +37,8 @@ class Compare(Step):
         model = ready(analysis.model)
         contrast = model.contrast(plan.planned_contrast(analysis, model.design), progress=progress)
         notes = [*_unbalanced_notes(model.design, contrast.comparison), *dye_notes(analysis, contrast.comparison)]
+        if contrast.comparison.meaning:
+            notes.append(contrast.comparison.meaning)
         if analysis.settings.contrast is None:
             notes.append(_suggestion_note(model.design, contrast.comparison))
         return Made({"contrast": contrast}, notes)
@@ -82,5 +84,5 @@ def _estimate(design: Design, comparison: Comparison, values: np.ndarray) -> np.
 
 def _suggestion_note(design: Design, comparison: Comparison) -> str:
     note = f"No contrast was given, so '{comparison.text}' is shown."
-    others = design.suggested_contrasts()[1:]
+    others = [text for text in design.suggested_contrasts() if text != comparison.text]
     return f"{note} Others: {listing(others)}." if others else note

@@ -6,9 +6,16 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 from napari_isofmm.analysis import plan
+from napari_isofmm.analysis.concerns.design.settling import settled_design
 from napari_isofmm.analysis.concerns.sheet.allowance import fit_with_batches
+from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Cost, Job, Made, Step
+from napari_isofmm.errors import InputError
+from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.suggestion.choices import choices_text, open_questions
+from napari_isofmm.fmm.design.suggestion.reading import read_structure
+from napari_isofmm.fmm.design.suggestion.sentence import design_sentence, unused_columns
 from napari_isofmm.inference.fitting import fit
 from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.progress import Progress
@@ -25,7 +32,7 @@ class Fit(Step):
     name = "model"
     needs = ("prepare",)
     settings = ("model", "allow_for_batches", *_KEYWORDS_OF_FIT)
-    outputs = ("model",)
+    outputs = ("model", "asked", "amounts")
     is_checkpointed = True
 
     def check(self, analysis: AnalysisState) -> None:
@@ -49,12 +56,16 @@ class Fit(Step):
     def work(self, analysis: AnalysisState, progress: Progress) -> Made:
         keywords = {name: getattr(analysis.settings, name) for name in _KEYWORDS_OF_FIT}
         fit_formula = partial(fit, ready(analysis.prepared), **keywords, progress=progress)
-        design = plan.planned_design(analysis)
-        model = fit_with_batches(analysis, design, fit_formula, progress)
-        notes = list(model.notes)
-        if analysis.settings.model is None:
-            notes.append(f"No model was given, so the sheet suggested '{design.formula}'.")
-        return Made({"model": model}, notes)
+        amounts = spot_amounts(ready(analysis.prepared), ready(analysis.study), progress)
+        planned, asked = plan.planned_design(analysis), settled_design(analysis, amounts)
+        try:
+            model = fit_with_batches(analysis.settings, asked, amounts, fit_formula)
+        except InputError:  # a reading that nobody asked for must never be why a study is refused
+            if asked.formula == planned.formula:
+                raise
+            asked, model = planned, fit_with_batches(analysis.settings, planned, amounts, fit_formula)
+        notes = [*_design_notes(analysis, asked, model.design), *model.notes]
+        return Made({"model": model, "asked": asked.formula, "amounts": amounts}, notes)
 
     def ignored_settings(self, analysis: AnalysisState) -> Iterable[str]:
         method = METHODS[analysis.settings.method]
@@ -66,3 +77,23 @@ class Fit(Step):
         yield from METHODS[model.settings["method"]].describe(model)
         if asked != model.design.formula:
             yield f"The model '{asked}' had been extended automatically by a batch that explained much variation."
+
+
+def _design_notes(analysis: AnalysisState, asked: Design, fitted: Design) -> Iterator[str]:
+    """Say the design back. For a suggested one, also account for every column, and for each choice that was made."""
+    yield f"The design: {design_sentence(asked, ready(analysis.loaded).kind)}"
+    if analysis.settings.model is not None:
+        return
+    yield f"No model was given, so the sheet suggested '{asked.formula}'."
+    structure, whole = plan.sheet_structure(analysis), read_structure(asked.samples)
+    if structure is None or whole is None:
+        return
+    if unused := unused_columns(fitted, whole):
+        yield unused
+    for question in open_questions(structure):
+        models = plan.answer_models(analysis, question)
+        taken = [label for label, model in models.items() if model == asked.formula]
+        others = {label: model for label, model in models.items() if model != asked.formula}
+        if taken and others:
+            reason = ", given how alike the images are" if question.column in structure.doubtful else ""
+            yield f"{question.text} Taken as '{taken[0]}'{reason}. Other models: {choices_text(others)}"

@@ -33,7 +33,7 @@ class Prepare(Step):
     needs = ("align",)
     settings = (
         *("samples", "leave_out", "rows", "columns", "exclude", "painted", "restored"),
-        *("background", "normalisation", "dige", "standard", "gel_options", "spectrum_options"),
+        *("background", "normalisation", "dige", "standard", "infer_design", "gel_options", "spectrum_options"),
     )
     outputs = ("study", "flaws", "evening", "prepared")
     is_checkpointed = True

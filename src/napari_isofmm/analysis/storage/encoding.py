@@ -143,7 +143,7 @@ def _table_fields(table: pd.DataFrame) -> dict[str, Any]:
     if len(set(table.dtypes)) == 1 and _is_numeric(table.dtypes.iloc[0]):
         return fields | {"values": table.to_numpy()}
     columns = [table.iloc[:, index] for index in range(table.shape[1])]
-    values = [each.to_numpy() if _is_numeric(each.dtype) else (str(each.dtype), _cells(each)) for each in columns]
+    values = [_stored_column(each) for each in columns]
     return fields | {"values": values, "length": len(table)}
 
 
@@ -162,10 +162,18 @@ def _table(columns: Any, index: Any, axis_names: Any, attrs: Any, values: Any, l
     return table
 
 
+def _stored_column(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:  # it gives the order of the levels
+        return "category", _cells(column), _cells(column.cat.categories)
+    return column.to_numpy() if _is_numeric(column.dtype) else (str(column.dtype), _cells(column))
+
+
 def _column(stored: Any) -> pd.Series:
     if isinstance(stored, np.ndarray):
         return pd.Series(stored)
-    dtype, cells = stored
+    dtype, cells, *order = stored
+    if order:
+        return pd.Series(pd.Categorical(list(cells), list(order[0]), ordered=True))
     return pd.Series(list(cells), dtype=dtype if dtype in _TEXT_TYPES else object).where(lambda each: each.notna())
 
 

@@ -8,6 +8,7 @@ format version, and a migration wherever its default is not what older analyses 
 from __future__ import annotations
 
 from napari_isofmm.analysis.concerns.concern import Concern, Remedy
+from napari_isofmm.analysis.concerns.sheet.amounts import Amounts
 from napari_isofmm.analysis.settings import NAMES, Settings
 from napari_isofmm.analysis.state import AnalysisState, Note
 from napari_isofmm.analysis.storage.encoding import stored
@@ -38,10 +39,11 @@ from napari_isofmm.transforms.wavelet import RectangularWavelets, SquareWavelets
 
 SCHEMA = {
     "alignment": stored(Alignment, "reference shape nodes uncertainty"),
+    "amounts": stored(Amounts, "values known"),
     "analysis": stored(
         AnalysisState,
         "settings source done loaded aligned quality study prepared detected spots model contrast regions "
-        "spot_tests peaks noted flaws raised evening withheld saturated tested findings issued",
+        "spot_tests peaks noted flaws raised evening withheld saturated tested asked amounts findings issued",
     ),
     "calibrated posterior": stored(
         CalibratedPosterior,

@@ -15,7 +15,8 @@ from napari_isofmm.errors import InputError, check_choice, listing
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import Formula, Term
 
-_TOLERANCE = 1e-8
+_RANK_TOLERANCE = 1e-8
+_NEGLIGIBLE = 1e-6  # the share of a column that may lie outside a span that holds it
 _MOST_CELLS = 20_000
 
 
@@ -55,8 +56,14 @@ class Coding:
             chosen = np.array([[level == levels.get(name, level) for level in all_levels]], float)
             values[name] = chosen / chosen.sum()
         for name, (mean, centre, scale) in self.covariates.items():
-            values[name] = np.array([[(1 if name in slopes else float(levels.get(name, mean)) - centre) / scale]])
-        return np.hstack([_product(term, values, 1) * set(slopes).issubset(term) for term in self.terms])[0]
+            value = 1 if name in slopes else float(levels.get(name, mean)) - centre
+            values[name] = np.array([[value / scale]])
+        blocks = []
+        for term in self.terms:
+            block = _product(term, values, 1)[0]
+            has_slope = set(slopes).issubset(term)
+            blocks.append(block if has_slope else np.zeros_like(block))
+        return np.concatenate(blocks)
 
     def _blocks(self, samples: pd.DataFrame) -> list[np.ndarray]:
         values = {}
@@ -92,7 +99,7 @@ def build_coding(formula: Formula, samples: pd.DataFrame) -> tuple[Coding, tuple
                 "nothing to compare. Correct the sample sheet, or leave the column out of the model."
             )
     for term in formula.fixed:
-        if math.prod(len(factors.get(name, "x")) for name in term) > _MOST_CELLS:
+        if math.prod(len(factors[name]) for name in term if name in factors) > _MOST_CELLS:
             raise InputError(f"The term '{':'.join(term)}' has far more combinations than images. Simplify the model.")
     coding = Coding(formula.fixed, factors, covariates, np.empty((0, 0)))
     blocks = coding._blocks(samples)
@@ -120,8 +127,8 @@ def _can_centre(covariate: str, terms: tuple[Term, ...]) -> bool:
 
 
 def _in_span(matrix: np.ndarray, vectors: np.ndarray) -> bool:
-    left_over = vectors - matrix @ np.linalg.lstsq(matrix, vectors, rcond=_TOLERANCE)[0]
-    return bool(np.abs(left_over).max() <= 100 * _TOLERANCE * np.abs(vectors).max())
+    left_over = vectors - matrix @ np.linalg.lstsq(matrix, vectors, rcond=_RANK_TOLERANCE)[0]
+    return bool(np.abs(left_over).max() <= _NEGLIGIBLE * np.abs(vectors).max())
 
 
 def _refuse_confounding(coding: Coding, blocks: list[np.ndarray]) -> None:
@@ -129,8 +136,9 @@ def _refuse_confounding(coding: Coding, blocks: list[np.ndarray]) -> None:
     for term, block in terms.items():
         others = [other for other in terms if not set(term) <= set(other)]
         if term and others and _in_span(np.hstack([terms[other] for other in others]), block):
-            base = [terms[()]] if () in terms else []
-            alone = [other for other in others if other and _in_span(np.hstack([*base, terms[other]]), block)]
+            intercept = [terms[()]] if () in terms else []
+            # Name the terms that determine it by themselves, if any do.
+            alone = [other for other in others if other and _in_span(np.hstack([*intercept, terms[other]]), block)]
             causes = listing(":".join(other) for other in alone or others if other)
             raise InputError(
                 f"The design is confounded: '{':'.join(term)}' is fully determined by {causes}, so their effects "
@@ -145,7 +153,9 @@ def _independent_columns(coding: Coding, blocks: list[np.ndarray]) -> tuple[np.n
     starts = np.cumsum([0] + [block.shape[1] for block in blocks])
     slopes = [frozenset(term).intersection(coding.covariates) for term in coding.terms]
     order = sorted(range(len(blocks)), key=lambda index: (len(slopes[index]), -len(coding.terms[index])))
-    basis, names, orthonormal, seen = [], [], np.empty((len(expanded), 0)), set()
+    basis, names = [], []
+    orthonormal = np.empty((len(expanded), 0))  # spans the columns chosen so far
+    seen = set()
     for index in order:
         for cell, name in enumerate(coding._cell_names(coding.terms[index])):
             weights = np.zeros(expanded.shape[1])
@@ -154,10 +164,11 @@ def _independent_columns(coding: Coding, blocks: list[np.ndarray]) -> tuple[np.n
             weights[starts[index] + cell] += 1
             column = expanded @ weights
             new = column - orthonormal @ (orthonormal.T @ column)
-            if np.linalg.norm(new) > 100 * _TOLERANCE * np.linalg.norm(column):
+            if np.linalg.norm(new) > _NEGLIGIBLE * np.linalg.norm(column):
                 orthonormal = np.column_stack([orthonormal, new / np.linalg.norm(new)])
                 # A slope is reported per unit of its covariate.
-                basis.append(weights * math.prod(coding.covariates[slope][2] for slope in slopes[index]))
+                scales = [scale for name, (_, _, scale) in coding.covariates.items() if name in slopes[index]]
+                basis.append(weights * math.prod(scales))
                 names.append(name)
         seen.add(slopes[index])
     return np.column_stack(basis), tuple(names)

@@ -54,7 +54,8 @@ def parse_contrast(text: str, factors: Mapping[str, Sequence[str]], covariates: 
 
 def joined_columns(text: str, names: Sequence[str]) -> list[str] | None:
     """Return the columns of a text such as ``group:time`` or ``group * time``, or None if it holds anything else."""
-    scanner, found = Scanner(text, "contrast"), []
+    scanner = Scanner(text, "contrast")
+    found: list[str] = []
     try:
         while not found or scanner.take("[:*]"):
             found.append(scanner.known_name(names) or match_name(scanner.any_name("a column"), names, "column"))

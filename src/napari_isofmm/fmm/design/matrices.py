@@ -44,7 +44,7 @@ class Design:
     x, names
         The fixed effects, ``(images, effects)``, and a name for each column.
     components
-        The random effects, then the residual.
+        The variance components: the random effects, then the residual.
     unasked
         For each batch that joined the model by itself, the positions of its effects. Weights may leave them out.
 

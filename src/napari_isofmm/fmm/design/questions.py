@@ -12,7 +12,7 @@ from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.comparisons import Ranges, range_text
 from napari_isofmm.fmm.design.contrasts import joined_columns, level_text
 from napari_isofmm.fmm.design.formula import Term, quote
-from napari_isofmm.fmm.design.levels import are_times
+from napari_isofmm.fmm.design.levels import are_before_and_after, are_times
 
 _MOST_LEVELS_PAIRED = 8  # with more, only the comparisons with the baseline are suggested
 _ANY = re.compile(r"\s*any\s+(?P<columns>.+)", re.IGNORECASE | re.DOTALL)
@@ -69,12 +69,25 @@ class Questions:
         both = itertools.product(self._differences(first), self._differences(second))
         return [f"({one}):({other})" for one, other in both]
 
+    def differences_in_change(self) -> list[str]:
+        """List the interactions with a before and an after. Such a study asks whether the groups change alike."""
+        timed = {name for name, levels in self.levels.items() if are_before_and_after(levels)}
+        terms = [term for term in self.terms if len(term) == 2 and not timed.isdisjoint(term)]
+        return [text for term in terms for text in self.interactions(*term)]
+
     def all_pairs(self, factor: str) -> list[str]:
         """List the differences between every two levels of `factor`, or cells of the largest interaction it is in."""
         of_factors = [term for term in self.terms if factor in term and self.levels.keys() >= set(term)]
         term = max(of_factors, key=len, default=(factor,))
         cells = [":".join(cell) for cell in itertools.product(*map(self._level_texts, term))]
         return [f"{later} - {earlier}" for earlier, later in itertools.combinations(cells, 2)]
+
+    def against_baseline(self, name: str) -> list[str]:
+        """List each later level minus the baseline, or the change across a covariate's range."""
+        if name in self.ranges:
+            return [range_text(name, self.ranges)]
+        baseline, *later = self._level_texts(name)
+        return [f"{level} - {baseline}" for level in later]
 
     def of_any_level(self) -> list[str]:
         """List the questions such as ``any time`` that are more than one comparison."""
@@ -96,7 +109,7 @@ class Questions:
             )
         factor = max(reversed(factors), key=lambda name: len(self.levels[name]))
         levels = dict(zip(self.levels[factor], self._level_texts(factor), strict=True))
-        between = list(itertools.product(*(self._against_baseline(name) for name in names if name != factor)))
+        between = list(itertools.product(*(self.against_baseline(name) for name in names if name != factor)))
         if len(between) == 1:
             return factor, {level: _product(text, *between[0]) for level, text in levels.items()}
         baseline, *later = levels
@@ -124,12 +137,6 @@ class Questions:
         if name in self.ranges:
             return [range_text(name, self.ranges)]
         return [f"{later} - {earlier}" for later, earlier in self._pairs(name)]
-
-    def _against_baseline(self, name: str) -> list[str]:
-        if name in self.ranges:
-            return [range_text(name, self.ranges)]
-        baseline, *later = self._level_texts(name)
-        return [f"{level} - {baseline}" for level in later]
 
     def _pairs(self, factor: str) -> list[tuple[str, str]]:
         levels, texts = self.levels[factor], self._level_texts(factor)

@@ -9,6 +9,7 @@ from napari_isofmm.errors import InputError
 
 _QUOTED = re.compile(r"`((?:[^`]|``)*)`|\"([^\"]*)\"|'([^']*)'")
 _WORDS = re.compile(r"[^-+*/:()|\[\]~`]+")
+_END_OF_NAME = re.compile(r"\s*($|[-+−–*/:()|\[\]])|\s+vs\.?\s")  # the end, a sign, a bracket or "vs"
 _DEEPEST_NESTING = 30
 
 
@@ -64,7 +65,8 @@ class Scanner:
         """Pass over a quoted name or a run of words."""
         if match := _QUOTED.match(self._rest):
             self._skip(match.end())
-            return match[1].replace("``", "`") if match[1] is not None else match[2] or match[3] or ""
+            in_backticks, in_double, in_single = match.groups(default="")
+            return in_backticks.replace("``", "`") or in_double or in_single
         if match := _WORDS.match(self._rest):
             return self._skip(match.end()).strip()
         raise self.error(expected)
@@ -76,7 +78,7 @@ class Scanner:
 
     def _starts_with(self, name: str) -> bool:
         head, after = self._rest[: len(name)], self._rest[len(name) :]
-        return head.casefold() == name.casefold() and bool(re.match(r"\s*($|[-+−–*/:()|\[\]])|\s+vs\.?\s", after))
+        return head.casefold() == name.casefold() and _END_OF_NAME.match(after) is not None
 
     def _skip(self, length: int) -> str:
         taken, self._rest = self._rest[:length], self._rest[length:].lstrip()

@@ -17,6 +17,8 @@ from napari_isofmm.fmm.design.formula import Formula, RandomTerm
 RESIDUAL = "residual"
 _TOLERANCE = 1e-9
 _SPARSE_SHARE = 0.05
+_TYPED_PRECISION = 1e-6  # relative: a covariance matrix may have been rounded to about six digits
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Component:
 
 
 def random_components(formula: Formula, samples: pd.DataFrame) -> list[Component]:
-    """Build an independent component for each random intercept and slope."""
+    """Build an independent variance component for each random intercept and slope."""
     return [_random_component(term, formula, samples) for term in formula.random]
 
 
@@ -56,7 +58,7 @@ def structured(
     random_covariance: Any = None,
     residual_covariance: Any = None,
 ) -> list[Component]:
-    """Add the residual, fold in known covariances, and split the components by strata."""
+    """Add the residual, fold in known covariances, and split the variance components by strata."""
     if not random and (random_by is not None or random_covariance is not None):
         raise InputError("random_by and random_covariance need a random effect in the model, such as '(1 | animal)'.")
     if random_covariance is not None:
@@ -66,7 +68,8 @@ def structured(
         random = [_with_covariance(each, known[each.name]) if each.name in known else each for each in random]
     count = len(samples)
     root = np.eye(count) if residual_covariance is None else _root(residual_covariance, count, "residual_covariance")
-    if residual_covariance is not None and np.linalg.matrix_rank(root, tol=1e-6 * np.abs(root).max()) < count:
+    negligible = _TYPED_PRECISION * np.abs(root).max()
+    if residual_covariance is not None and np.linalg.matrix_rank(root, tol=negligible) < count:
         raise InputError("residual_covariance is singular. Every image needs some variation of its own.")
     split = [part for component in random for part in _stratified(component, samples, random_by)]
     return split + _stratified(Component(RESIDUAL, False, root), samples, residual_by)
@@ -92,8 +95,7 @@ def identifiable(x: np.ndarray, components: list[Component]) -> tuple[list[Compo
                 "told from the difference between the groups. Each group needs at least two (biological replicates, "
                 "not repeated gels of one sample)."
             )
-        gram = np.array([[one.overlap(other) for one in (*spreads, spread)] for other in (*spreads, spread)])
-        if np.linalg.eigvalsh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))[0] > _TOLERANCE:
+        if _are_distinct([*spreads, spread]):
             kept.append(component)
             spreads.append(spread)
         elif component.random:
@@ -121,6 +123,13 @@ class _Spread:
         shared, mine, theirs = self._loading.T @ other._loading, self._removed, other._removed
         crossed = np.sum((mine @ shared) * theirs)
         return float((shared * shared).sum() - 2 * crossed + np.sum((mine @ mine.T) * (theirs @ theirs.T)))
+
+
+def _are_distinct(spreads: list[_Spread]) -> bool:
+    """Whether none of these covariances is a combination of the others."""
+    overlaps = np.array([[one.overlap(other) for one in spreads] for other in spreads])
+    sizes = np.sqrt(overlaps.diagonal())
+    return bool(np.linalg.eigvalsh(overlaps / np.outer(sizes, sizes))[0] > _TOLERANCE)
 
 
 def _random_component(term: RandomTerm, formula: Formula, samples: pd.DataFrame) -> Component:
@@ -157,13 +166,14 @@ def _root(covariance: Any, size: int, name: str) -> np.ndarray:
     matrix = np.asarray(covariance, float)
     if matrix.shape != (size, size):
         raise InputError(f"{name} has shape {matrix.shape}, but this design needs {(size, size)}.")
-    if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+    tolerance = _TYPED_PRECISION * np.abs(matrix).max()
+    if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > tolerance:
         raise InputError(f"{name} must be a symmetric matrix of numbers.")
     values, vectors = np.linalg.eigh(matrix)
-    if values[-1] <= 0 or values[0] < -1e-6 * values[-1]:
+    if values[-1] <= 0 or values[0] < -_TYPED_PRECISION * values[-1]:
         raise InputError(f"{name} is not a covariance matrix: it gives some combinations a negative variance.")
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.where(np.abs(root) > 1e-13 * np.abs(root).max(), root, 0.0)
+    return np.where(np.abs(root) > _ROUNDING * np.abs(root).max(), root, 0.0)
 
 
 def _stratified(component: Component, samples: pd.DataFrame, by: str | None) -> list[Component]:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from napari_isofmm.errors import InputError, listing
+from napari_isofmm.fmm.design.suggestion.by_name import group_by_name
 from napari_isofmm.gels.requirements import is_log2, require_gels
 from napari_isofmm.study import Study
 
 _STANDARD_NAMES = ("standard", "internal standard", "std", "pool", "pooled", "pooled standard", "cy2")
+_PUNCTUATION = r"[\s._-]+"
+# Without punctuation: 'Int. Std.', 'pooled internal standard', 'Ref 1', 'I.S.', 'Cy 2'.
+_OTHER_SPELLINGS = r"(pool(ed)?)?(int(ernal)?|i)?(standard|std|pool|mix|ref(erence)?)\d*|is\d*|cy(dye)?2"
 
 
 def is_dige(samples: pd.DataFrame) -> bool:
@@ -39,38 +44,52 @@ def physical_gels(samples: pd.DataFrame) -> list[np.ndarray]:
     return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
 
 
-def find_standard(samples: pd.DataFrame, standard: str | None = None) -> np.ndarray | None:
+def find_standard(samples: pd.DataFrame, standard: str | None = None, *, strict: bool = False) -> np.ndarray | None:
     """Return True for each image of the internal standard, or None unless every gel has exactly one.
 
-    `standard` is the text that marks those rows in any column. By default the usual words are tried, then Cy2.
+    `standard` is the text that marks those rows in any column. By default the usual words are tried, then Cy2. Unless
+    `strict`, so are other names and spellings, such as 'IS' and 'Cy 2'.
     """
     if not is_dige(samples):
         return None
     gels = physical_gels(samples)
-    columns = [_plain(samples[name]) for name in samples]
-    for word in _STANDARD_NAMES if standard is None else (str(standard).strip().casefold(),):
-        for column in columns:
-            marked = column.isin([word]).to_numpy(bool)
-            if all(marked[images].sum() == 1 for images in gels):
-                return marked
+    for marked in _marks(samples, standard, strict):
+        if all(marked[images].sum() == 1 for images in gels):
+            return marked
     return None
 
 
-def gels_lacking_standard(samples: pd.DataFrame) -> list[str]:
+def gels_lacking_standard(samples: pd.DataFrame, *, strict: bool = False) -> list[str]:
     """Name the gels without exactly one internal standard, if most of the gels have one beside two samples."""
     gels, names = physical_gels(samples), samples[next(each for each in samples if _is_called(each, "gel"))]
-    for word, name in itertools.product(_STANDARD_NAMES, samples):
-        marked = _plain(samples[name]).isin([word]).to_numpy(bool)
+    for marked in _marks(samples, None, strict):
         if sum(marked[images].sum() == 1 and len(images) > 2 for images in gels) >= len(gels) / 2:
             return [str(names.iloc[images[0]]) for images in gels if marked[images].sum() != 1]
     return []
+
+
+def _marks(samples: pd.DataFrame, standard: str | None, strict: bool) -> Iterator[np.ndarray]:
+    """Yield, the likeliest first, the sets of rows that one name for a standard marks in one column."""
+    columns = [_plain(samples[name]) for name in samples]
+    names = _STANDARD_NAMES if standard is None else (str(standard).strip().casefold(),)
+    for name, column in itertools.product(names, columns):
+        yield column.isin([name]).to_numpy(bool)
+    if strict:
+        return
+    spelling = _OTHER_SPELLINGS if standard is None else re.escape(re.sub(_PUNCTUATION, "", names[0]))
+    group = group_by_name(samples.rename(columns=str))
+    for column in columns:
+        marked = column.str.replace(_PUNCTUATION, "", regex=True).str.fullmatch(spelling).fillna(False).to_numpy(bool)
+        # If nothing would be left to compare, 'reference' is one of two groups.
+        if standard is not None or group is None or samples.rename(columns=str)[group][~marked].nunique() > 1:
+            yield marked
 
 
 def dye_column(samples: pd.DataFrame) -> str | None:
     """Return a column, of any name, that holds several CyDyes."""
     for name, cells in zip(samples.columns, samples.to_numpy(object).T, strict=True):
         texts = {str(cell).strip().casefold() for cell in cells[pd.notna(cells)]}
-        if len(texts) > 1 and all(re.fullmatch("cy ?[235]", text) for text in texts):
+        if len(texts) > 1 and all(re.fullmatch("cy[ -]?[235]", text) for text in texts):
             return str(name)
     return None
 
@@ -83,8 +102,8 @@ def dige_ratios(prepared: Study, *, standard: str | None = None) -> Study:
     prepared
         The result of `preprocess`, whose sheet has a `gel` and a `dye` column.
     standard
-        The text that marks the standard's rows, such as its dye or its group. By default rows called standard or
-        pool, or else the dye Cy2.
+        The text that marks the standard's rows, such as its dye or its group. By default rows called standard,
+        pool or IS, or else the dye Cy2.
 
     Returns
     -------

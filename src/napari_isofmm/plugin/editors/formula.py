@@ -10,7 +10,9 @@ from magicgui.widgets import LineEdit
 from napari_isofmm.analysis import plan
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.formula import parse_formula, quote
-from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject, suggest_formula
+from napari_isofmm.fmm.design.suggestion.partitions import Column
+from napari_isofmm.fmm.design.suggestion.reading import as_quantity, likely_group, likely_subject
+from napari_isofmm.fmm.design.suggestion.structure import Structure
 from napari_isofmm.plugin.dock.controls import Form, drop_down, equip, fill, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
 
@@ -25,7 +27,7 @@ class FormulaBuilder:
 
     def __init__(self, driver: Driver, form: Form) -> None:
         self._driver = driver
-        self._groupings: dict[str, tuple[str, str]] = {}  # as written in the formula: the label and the column
+        self._subjects: dict[str, tuple[str, bool]] = {}  # by label: the column, and whether its numbers restart
         self.group = form.add("Compare", drop_down(), "The column that divides the gels into groups, or a dose.")
         self.subject = form.add(
             "Subject",
@@ -48,31 +50,38 @@ class FormulaBuilder:
 
     def refresh(self) -> None:
         """Show the present model."""
-        samples, design = self._samples(), self._driver.design()
-        text = self._driver.settings.model or ("" if isinstance(design, str) else design.formula)
+        samples, text, analysis = self._samples(), self._shown_formula(), self._driver.analysis
         group, subject, extra, role = _parts(text, samples)
-        self._groupings = {
-            grouping: (label, name)
-            for name in samples
-            if name not in ("file", group)
-            for grouping, label in _groupings(samples, name, group).items()
-        }
-        written = [grouping for grouping, (_, name) in self._groupings.items() if name == subject]
-        restarts = _restarts(text, samples, group, subject)
         columns = [(name, name) for name in samples if name != "file"]
-        analysis, is_mean = self._driver.analysis, text.partition("+")[0].strip() == "1" and not group
-        # Raw intensities are all above zero.
-        has_zero = is_mean or (analysis.loaded is not None and plan.raw_kind(analysis) == "image")
-        choices = [("Choose a column", "")] * (not group and not is_mean) + columns
-        offer(self.group, choices + [("The mean against zero", _ZERO)] * has_zero, _ZERO if is_mean else group)
-        subjects = [(label, grouping) for grouping, (label, _) in self._groupings.items()]
-        offer(self.subject, [("None: there are no repeats", ""), *subjects], written[-restarts] if written else "")
+
+        is_mean = text.partition("+")[0].strip() == "1" and not group
+        choices = columns if group or is_mean else [("Choose a column", ""), *columns]
+        # Raw intensities are all above zero, so only other values can be compared with it.
+        if is_mean or (analysis.loaded is not None and plan.raw_kind(analysis) == "image"):
+            choices = [*choices, ("The mean against zero", _ZERO)]
+        offer(self.group, choices, _ZERO if is_mean else group)
+
+        self._subjects = {}
+        for name in samples.columns.difference(["file", group], sort=False):
+            self._subjects[name] = (name, False)
+            if group and not Column.of(samples, name).is_nested_in(Column.of(samples, group)):
+                self._subjects[name + _RESTARTING] = (name, True)
+        chosen = subject + _RESTARTING if _restarts(text, samples, group, subject) else subject
+        subjects = [("None: there are no repeats", ""), *((label, label) for label in self._subjects)]
+        offer(self.subject, subjects, chosen if chosen in self._subjects else subject)
+
         others = [each for each in columns if each[0] not in (group, subject)]
         offer(self.extra, [("Nothing else", ""), *others], extra)
         offer(self.role, _ROLES, role)
         self.role.enabled = bool(extra)
         self.extra.enabled = not is_mean or bool(extra)
         fill(self.formula, text)
+
+    def _shown_formula(self) -> str:
+        """Return the model that was given, or else the suggestion, as the images settled it if it has been fitted."""
+        design = self._driver.design()
+        planned = "" if isinstance(design, str) else design.formula
+        return self._driver.settings.model or self._driver.analysis.asked or planned
 
     def _samples(self) -> pd.DataFrame:
         with suppress(InputError):
@@ -83,47 +92,49 @@ class FormulaBuilder:
         samples, group, role = self._samples(), self.group.value, self.role.value
         if not group:
             return
-        label, subject = self._groupings.get(self.subject.value, ("", ""))
+        subject, restarts = self._subjects.get(self.subject.value, ("", False))
         subject = "" if subject == group else subject
         extra = "" if self.extra.value in (group, subject) else self.extra.value
-        group = "" if group == _ZERO else group
-        formula = _term(samples, group) if group else "1"
-        if extra and role != _BATCH and group:
-            formula += f" {role} {_term(samples, extra)}"
+        fixed = [] if group == _ZERO else [group]
+        if fixed and extra and role != _BATCH:
+            fixed.append(extra)
+        formula = f" {role} ".join(_term(samples, name) for name in fixed) or "1"
         if subject:
-            formula += f" + (1 | {list(_groupings(samples, subject, group))[-label.endswith(_RESTARTING)]})"
+            formula += f" + {_subject_term(samples, subject, fixed, restarts)}"
         if extra and role == _BATCH:
             formula += f" + (1 | {quote(extra)})"
         self.formula.native.setModified(False)
         self._driver.change(model=formula)
 
     def _on_typed(self) -> None:
-        design, text = self._driver.design(), self.formula.value.strip()
+        text = self.formula.value.strip()
         self.formula.native.setModified(False)
-        if isinstance(design, str) or text != design.formula:
+        if isinstance(self._driver.design(), str) or text != self._shown_formula():
             self._driver.change(model=text or None)
             self.refresh()
 
 
-def _term(samples: pd.DataFrame, column: str) -> str:
+def _term(samples: pd.DataFrame, name: str) -> str:
     """Write a column as the suggested model would: a few repeated numbers are labels, not a quantity."""
-    with suppress(InputError):
-        return suggest_formula(samples[[column]])
-    return quote(column)
+    column = Column.of(samples, name)
+    return Structure((column,), quantities=as_quantity(column)).formula
 
 
-def _groupings(samples: pd.DataFrame, subject: str, group: str) -> dict[str, str]:
-    """Return how a subject column can be written, with labels. One that spans groups can be read in two ways."""
-    if not group or len(cells := samples.groupby([subject, group]).size()) <= samples[subject].nunique():
-        return {quote(subject): subject}
-    same = f"{quote(subject)} / {quote(group)}" if cells.max() > 1 else quote(subject)  # as the suggested model does
-    return {same: subject, f"{quote(group)}:{quote(subject)}": subject + _RESTARTING}
+def _subject_term(samples: pd.DataFrame, name: str, fixed: list[str], restarts: bool) -> str:
+    """Write the subject as the suggested model would. If it `restarts`, it does so in the first of `fixed`."""
+    factors = tuple(Column.of(samples, each) for each in fixed)
+    subject, restarts_in = Column.of(samples, name), factors[:1] if restarts else ()
+    terms = Structure(factors, subject=subject, restarts_in=restarts_in).random_terms
+    grouping = ":".join(quote(each.name) for each in (*restarts_in, subject))
+    return terms[0] if terms else f"(1 | {grouping})"
 
 
 def _restarts(text: str, samples: pd.DataFrame, group: str, subject: str) -> bool:
+    """Whether the formula numbers its subjects anew in each group."""
     with suppress(InputError):
         groupings = [term.grouping for term in parse_formula(text, samples.columns).random]
-        return (group, subject) in groupings and (subject,) not in groupings
+        with_subject = [grouping for grouping in groupings if subject in grouping]
+        return bool(with_subject) and all(group in grouping for grouping in with_subject)
     return False
 
 

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import functools
 
-import numpy as np
 import pandas as pd
 from magicgui.widgets import FloatSpinBox
 
 from napari_isofmm.analysis import plan
+from napari_isofmm.analysis.state import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.columns import is_numeric
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
-from napari_isofmm.gels.intensity.dige import is_dige, physical_gels
+from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject, read_structure
+from napari_isofmm.fmm.design.suggestion.sentence import design_sentence, unused_columns
 from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.plugin.dock.controls import Form, drop_down, fold, note, offer, restyle, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.contrasts import ContrastPicker
 from napari_isofmm.plugin.editors.fit_checks import PANEL_ROLES, FitChecks
 from napari_isofmm.plugin.editors.formula import FormulaBuilder
+from napari_isofmm.plugin.editors.open_question import QuestionAsker
 from napari_isofmm.plugin.pages.fields import add_field, add_other_fields
-from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page, count
+from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page
 
 _NO_GROUPS = "There is nothing to compare yet. Type each {}'s group in the Load step's table: two groups or more."
 _OR_ZERO = " Or compare their mean with zero, under Compare in the Model step."
@@ -39,6 +40,8 @@ class ModelPage(Page):
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
         self._form, self._advanced = Form(), Form()
+        self._described: tuple[Design | None, list[str]] = (None, [])
+        self.asker = QuestionAsker(driver, self._form)
         self.builder = FormulaBuilder(driver, self._form)
         self.contrast = ContrastPicker(driver, self._form)
         self.batches = add_field(self, self._form, "allow_for_batches")
@@ -107,6 +110,7 @@ class ModelPage(Page):
 
     def refresh(self) -> None:
         analysis, settings, design = self.analysis, self.driver.settings, self.driver.design()
+        self.asker.refresh()
         self.builder.refresh()
         self.contrast.refresh()
         samples = {} if analysis.loaded is None else plan.edited_samples(analysis).rename(columns=str)
@@ -122,23 +126,20 @@ class ModelPage(Page):
         self._form.reveal(self.standard, bool(known) and settings.dige != "off")
         for name in METHOD_OPTIONS:
             self._advanced.reveal(self._fields[name], name in METHODS[settings.method].options)
-        notes = () if isinstance(design, str) else design.notes if analysis.model is None else analysis.model.notes
-        tell(self.summary, "" if isinstance(design, str) else "\n".join([self._describe(design), *notes]))
+        tell(self.summary, "" if isinstance(design, str) else "\n".join(self._summary(design)))
         restyle(self.summary, "warning" if self.caution() else "card")
         self.checks.refresh()
 
-    def _describe(self, design: Design) -> str:
-        loaded = self.analysis.loaded
-        images = count(len(design.x), "gel" if loaded is None else loaded.kind)
-        subjects = len(np.unique(design.subjects))
-        if self.kind == "gel" and self.driver.settings.dige != "off" and is_dige(design.samples):
-            gels = len(physical_gels(design.samples))
-            images = f"{count(len(design.x), 'sample')} on {count(gels, 'DIGE gel')}"
-            if subjects == gels:
-                return f"{images}."
-        if subjects == len(design.x):
-            return f"{images}, each counted as an independent subject."
-        return f"{images} from {count(subjects, 'subject')}. Repeats of a subject are not counted as independent."
+    def _summary(self, planned: Design) -> list[str]:
+        """Say the design back, with the columns that it leaves out and any remarks on it."""
+        analysis = self.analysis
+        design = planned if analysis.model is None else analysis.model.design
+        remarks = planned.notes if analysis.model is None else analysis.model.notes
+        if design is not self._described[0]:
+            structure = read_structure(design.samples)
+            unused = "" if structure is None or analysis.settings.model else unused_columns(design, structure)
+            self._described = design, [design_sentence(design, ready(analysis.loaded).kind), unused]
+        return [line for line in (*self._described[1], *remarks) if line]
 
     def present(self) -> None:
         if not self.checks.present():

@@ -6,19 +6,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
+from napari_isofmm.analysis.concerns.sheet.amounts import Amounts
 from napari_isofmm.analysis.concerns.sheet.survey import find_batches
-from napari_isofmm.analysis.concerns.sheet.terms import MOST_BATCHES, extended, obstacle, safe_terms
-from napari_isofmm.analysis.state import AnalysisState
+from napari_isofmm.analysis.concerns.sheet.terms import MOST_BATCHES, extended, obstacle
+from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.inference.model import Model
-from napari_isofmm.progress import Progress
 
 
-def fit_with_batches(analysis: AnalysisState, asked: Design, fit: Callable[[str], Model], progress: Progress) -> Model:
+def fit_with_batches(settings: Settings, asked: Design, amounts: Amounts | None, fit: Callable[[str], Model]) -> Model:
     """Call `fit` with the formula of `asked`, to which batches are added if the settings allow, with a note."""
-    design, added = _with_batches(analysis, asked, progress)
+    design, added = _with_batches(settings, asked, amounts)
     if added:
         with suppress(InputError):  # a term that nobody asked for must never be why a study is refused
             model = fit(design.formula)
@@ -35,13 +34,9 @@ def _places(added: dict[str, set[str]], design: Design) -> dict[str, tuple[int, 
     return {column: tuple(sorted(map(design.names.index, effects))) for column, effects in added.items()}
 
 
-def _with_batches(analysis: AnalysisState, asked: Design, progress: Progress) -> tuple[Design, dict[str, set[str]]]:
+def _with_batches(settings: Settings, asked: Design, amounts: Amounts | None) -> tuple[Design, dict[str, set[str]]]:
     """Return the wider design, and the names of the effects of each column that joined it."""
-    settings = analysis.settings
-    if not settings.allow_for_batches or not safe_terms(asked, settings):
-        return asked, {}
-    amounts = spot_amounts(analysis, progress)
-    if amounts is None:
+    if amounts is None or not settings.allow_for_batches:
         return asked, {}
     design = asked
     added: dict[str, set[str]] = {}

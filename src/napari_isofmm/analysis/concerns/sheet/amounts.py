@@ -5,16 +5,16 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.averaging import masked_gel, mean_gel
 from napari_isofmm.gels.filters import MAD_TO_SD, fill_missing, magnification
 from napari_isofmm.gels.requirements import is_log2
+from napari_isofmm.inference.blockwise import gather
+from napari_isofmm.inference.pairing import bright_pixels
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
 
@@ -30,9 +30,8 @@ _PRIOR_IMAGES = 12  # the typical spot's spread counts as this many images
 _CLIP = 3.5  # standard deviations
 _WIDEST_RATIO = 30  # log2: beyond any scanner's range
 _ROUNDING = 1e-5  # log2: images that differ by less are copies
+_SMOOTHING, _SURROUNDINGS = 0.25, 4  # in reaches: the blur before peaks are sought, and how far their base may lie
 _LABEL = "Comparing the samples"
-
-_measured: WeakKeyDictionary[Study, Amounts | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +60,22 @@ class Amounts:
         return self.clipped @ self.clipped.T / self.spots
 
 
-def spot_amounts(analysis: AnalysisState, progress: Progress) -> Amounts | None:
+def spot_amounts(prepared: Study, scanned: Study, progress: Progress) -> Amounts | None:
     """Measure the prepared gels or spectra, without their labels. Other images, and too few spots, give None."""
-    prepared = ready(analysis.prepared)
-    if prepared not in _measured:
-        has_spots = (prepared.kind, len(prepared.shape)) in (("gel", 2), ("spectrum", 1))
-        is_usable = has_spots and is_log2(prepared) and len(prepared) >= _FEWEST_IMAGES
-        _measured[prepared] = _measure(prepared, ready(analysis.study), progress) if is_usable else None
-    return _measured[prepared]
+    has_spots = (prepared.kind, len(prepared.shape)) in (("gel", 2), ("spectrum", 1))
+    is_usable = has_spots and is_log2(prepared) and len(prepared) >= _FEWEST_IMAGES
+    return _measure(prepared, scanned, progress) if is_usable else None
+
+
+def pixel_amounts(study: Study) -> Amounts | None:
+    """Take a sample of the brightest pixels in place of spots, for images that have too few of those."""
+    mask = np.ones(study.shape, bool) if study.mask is None else study.mask
+    values = gather(study.images, bright_pixels(study.images, mask)).astype(float)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if values.shape[1] < _FEWEST_SPOTS:
+        return None
+    return Amounts((values - np.median(values, axis=0)) / values.std(axis=0), np.ones(values.shape, bool))
 
 
 def _measure(prepared: Study, scanned: Study, progress: Progress) -> Amounts | None:
@@ -144,8 +151,8 @@ def _log_mean_scan(scanned: Study, progress: Progress) -> np.ndarray:
 
 def _find_spots(template: np.ndarray, reach: int) -> np.ndarray:
     """Return the positions of the peaks that rise most above their surroundings."""
-    smooth = ndimage.gaussian_filter(fill_missing(template), reach / 4)
-    heights = smooth - ndimage.minimum_filter(smooth, 8 * reach + 1)
+    smooth = ndimage.gaussian_filter(fill_missing(template), _SMOOTHING * reach)
+    heights = smooth - ndimage.minimum_filter(smooth, 2 * _SURROUNDINGS * reach + 1)
     is_peak = (smooth == ndimage.maximum_filter(smooth, 2 * reach + 1)) & np.isfinite(template) & (heights > 0)
     centres, heights = np.argwhere(is_peak), heights[is_peak]
     strongest = np.argsort(-heights, kind="stable")[:_MOST_SPOTS]

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.concerns.concern import Concern
+from napari_isofmm.analysis.concerns.design.finder import design_concerns, repeats_concern
 from napari_isofmm.analysis.concerns.sheet import remedies
 from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
 from napari_isofmm.analysis.concerns.sheet.labels import Suspect
@@ -18,20 +19,24 @@ from napari_isofmm.analysis.concerns.sheet.terms import Term, coincides, is_conf
 from napari_isofmm.analysis.concerns.sheet.unnamed_batch import Split
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import listing
-from napari_isofmm.fmm.design.formula import quote
 from napari_isofmm.fmm.design.matrices import Design
-from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
+from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.progress import Progress
 
 
 def sheet_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Concern]:
-    """Find labels that look wrong, batches, and samples that are unlike any other."""
-    amounts = spot_amounts(analysis, progress)
+    """Find uncounted repeats, labels that look wrong, batches, and samples that are unlike any other."""
+    amounts = analysis.amounts
+    if analysis.asked is None:  # it was saved in format 1, without them
+        amounts = spot_amounts(ready(analysis.prepared), ready(analysis.study), progress)
+    asked = plan.asked_design(analysis)
+    yield from design_concerns(analysis, asked, amounts)
     if amounts is None:
         return
-    asked = plan.planned_design(analysis)
     factor = _compared_factor(analysis, asked)
     found = survey(amounts, asked, factor)
+    if found.repeats:
+        yield repeats_concern(analysis, found.repeats)
     if factor is not None and found.suspects:
         yield _label_concern(analysis, asked, factor, found.suspects)
     for sample in found.odd_samples:
@@ -103,9 +108,8 @@ def _batch_concern(analysis: AnalysisState, batch: Batch) -> Concern:
             f"groups evenly over '{term.column}'."
         )
         return Concern("batch", evidence, advice, remedies=remedies.keep_model(analysis))
-    is_subject = term.column == likely_subject(fitted.samples)
-    if is_subject or (is_confounded(fitted, term) and not term.is_quantity):
-        text = f"(1 | {quote(term.column)})"
+    if term.as_subject is not None and (term.is_subject or is_confounded(fitted, term)):
+        text = term.as_subject
         advice = (
             f"Samples that share a value of '{term.column}' are alike, but the model counts them as independent, "
             f"which can give false findings or hide true ones. Add '{text}' to the model."

@@ -30,7 +30,7 @@ _LARGEST_SHARE = 0.2  # of the subjects, or two: more than that is no slip of th
 _MOST_LEVELS = 12
 _LEAST_SEEN = 0.5  # of the groups' difference: an image with wider gaps is not judged
 _CHANGED_SHARE, _TYPICAL_CHANGE = 0.1, 3.0  # the prior: a tenth of the spots differ, by about 3 standard deviations
-_TOLERANCE = 1e-8
+_TOLERANCE, _ROUNDING = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ def _try_all(amounts: Amounts, layout: Layout, trials: list[_Trial], is_paired: 
     rows = np.hstack([layout.effects, layout.blocks])
     cell_means = layout.averaging(layout.cells)
     owners = layout.subjects[cell_means.argmax(axis=1)]
-    if is_paired:
+    if is_paired:  # only the differences within a subject are used
         codes = np.unique(owners, return_inverse=True)[1]
         cell_means = cell_means - (group_means(codes) @ cell_means)[codes]
     cell_rows, cell_values = cell_means @ rows, cell_means @ amounts.clipped
@@ -159,7 +159,7 @@ def _try_all(amounts: Amounts, layout: Layout, trials: list[_Trial], is_paired: 
         for trial in own_trials:
             wanted = np.array([trial.weights @ rows, trial.other_row])
             predictors = wanted @ solver
-            if not np.allclose(predictors @ cell_rows, wanted, atol=1e-6):  # no other subject has these labels
+            if not np.allclose(predictors @ cell_rows, wanted, atol=_ROUNDING):  # no other subject has these labels
                 continue
             predictions = predictors @ cell_values
             # A prediction from fewer samples errs more, and would otherwise make small groups look wrong.
@@ -180,6 +180,7 @@ def _compare(
         return None
     weights = weights * known * information.sum() / information[known].sum()
     noise = min(np.mean(as_labelled[known] ** 2), np.mean(as_other[known] ** 2))
+    # The gain is the sum of weight * (a - b) * (a + b), and noise enters a + b twice.
     variance = 4 * noise * np.sum((weights * (as_labelled - as_other)) ** 2)
     return _Result(trial, weights @ (as_labelled**2 - as_other**2), np.sqrt(max(variance, _TOLERANCE)))
 

@@ -17,7 +17,7 @@ from napari_isofmm.analysis.concerns.sheet.terms import Term
 
 _LEAST_SHARE = 0.10  # of the unexplained variance
 _FALSE_ALARMS = 0.002  # for each column
-_FEWEST_DEGREES_OF_FREEDOM = 2
+FEWEST_DEGREES_OF_FREEDOM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def explained_share(amounts: Amounts, stratum: Stratum, values: np.ndarray) -> t
     effect = span(stratum.unexplained(stratum.averaging @ values))
     used = effect.shape[1]
     left = stratum.degrees_of_freedom - used
-    if not used or left < _FEWEST_DEGREES_OF_FREEDOM:
+    if not used or left < FEWEST_DEGREES_OF_FREEDOM:
         return 0.0, 1.0
     before = np.trace(stratum.residual_products(amounts.products))
     residuals = Stratum(stratum.averaging, np.hstack([stratum.known, effect])).residual_products(amounts.products)

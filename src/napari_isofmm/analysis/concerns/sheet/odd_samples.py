@@ -18,7 +18,7 @@ _FALSE_ALARMS = 0.001  # for each study
 _PRIOR_DEGREES_OF_FREEDOM = 6
 _FEWEST_DEGREES_OF_FREEDOM = 4
 _MOST_LEVERAGE = 0.499  # of two samples that differ, neither is the odd one
-_POISSON_ROOT_SD = 0.5
+_ANSCOMBE_OFFSET, _POISSON_ROOT_SD = 3 / 8, 0.5  # the root of a count plus this offset has this spread
 _TINY = 1e-12
 
 
@@ -52,7 +52,8 @@ def find_odd_samples(amounts: Amounts, layout: Layout) -> list[OddSample]:
     far = np.count_nonzero(distances > _FAR * noise, axis=1)
 
     # Square roots of counts have a known spread by chance, and more where all gels are dirty.
-    excess = np.sqrt(far + 3 / 8) - np.median(np.sqrt(far + 3 / 8))
+    roots = np.sqrt(far + _ANSCOMBE_OFFSET)
+    excess = roots - np.median(roots)
     spread = max(_POISSON_ROOT_SD, MAD_TO_SD * np.median(np.abs(excess)))
     limit = -special.ndtri(_FALSE_ALARMS / len(far))
     is_odd = (excess > limit * spread) & (far >= _LEAST_SHARE * amounts.spots)

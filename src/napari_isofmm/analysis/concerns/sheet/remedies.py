@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +20,6 @@ from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.contrasts import level_text
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.design.suggestion.reading import likely_subject
-
-_NEW_COLUMN = "batch"
-_SET_NAMES = ("set_1", "set_2")
 
 
 def sheet_rows(analysis: AnalysisState) -> np.ndarray:
@@ -101,12 +98,8 @@ def keep_model(analysis: AnalysisState) -> tuple[Remedy, ...]:
 
 def add_sets(analysis: AnalysisState, in_second: np.ndarray) -> tuple[Remedy, ...]:
     """Offer to record two sets of images as a column of the sheet and of the model, where that is safe."""
-    sheet, column = _whole_sheet(analysis), _NEW_COLUMN
-    while column in {name.casefold() for name in sheet}:
-        column += "_2"
-    sheet[column] = None
-    sheet.loc[sheet_rows(analysis), column] = np.take(_SET_NAMES, in_second.astype(int))
-    samples, design = _as_setting(sheet), ready(analysis.model).design
+    column, samples = _with_column(analysis, "batch", np.where(in_second, "set_2", "set_1"))
+    design = ready(analysis.model).design
     settings = analysis.settings.update(samples=samples, model=design.formula)
     recorded = plan.planned_design(replace(analysis, settings=settings))
     term = next((term for term in unused_terms(recorded) if term.column == column), None)
@@ -118,6 +111,42 @@ def add_sets(analysis: AnalysisState, in_second: np.ndarray) -> tuple[Remedy, ..
         weights = carried_weights(ready(analysis.contrast).comparison.weights, design, wider)
         changes["contrast"] = tuple(ready(weights).tolist())
     return _if_usable(analysis, "Allow for the two sets", changes)
+
+
+def join_repeats(analysis: AnalysisState, repeats: list[np.ndarray]) -> tuple[Remedy, ...]:
+    """Offer to record each set of images as one sample, in a new column and in the model."""
+    design = ready(analysis.model).design
+    if design.subject_column is not None:  # two animals that look like one need the lab's records
+        return ()
+    first_images = np.arange(len(design.x))
+    for images in repeats:
+        first_images[images] = images[0]
+    numbers = np.unique(first_images, return_inverse=True)[1] + 1
+    column, samples = _with_column(analysis, "sample", [f"sample {number}" for number in numbers])
+    changes = {"samples": samples, "model": f"{plan.asked_formula(analysis)} + (1 | {column})"}
+    return _if_usable(analysis, "Count each set as one sample", changes)
+
+
+def name_subjects(analysis: AnalysisState) -> tuple[Remedy, ...]:
+    """Offer to record that every image is of another subject."""
+    count = len(sheet_rows(analysis))
+    _, samples = _with_column(analysis, "subject", [f"subject {number + 1}" for number in range(count)])
+    return _if_usable(analysis, "Each is of another animal or culture", {"samples": samples})
+
+
+def choose_model(analysis: AnalysisState, models: Mapping[str, str]) -> tuple[Remedy, ...]:
+    """Offer each of the `models`, which are given by their labels."""
+    return tuple(remedy for label, model in models.items() for remedy in _if_usable(analysis, label, {"model": model}))
+
+
+def _with_column(analysis: AnalysisState, name: str, cells: Sequence[str] | np.ndarray) -> tuple[str, Any]:
+    """Add a cell for each fitted image under a free name like `name`. Return that name, and the sheet as a setting."""
+    sheet = _whole_sheet(analysis)
+    while name in {column.casefold() for column in sheet}:
+        name += "_2"
+    sheet[name] = None
+    sheet.loc[sheet_rows(analysis), name] = cells
+    return name, _as_setting(sheet)
 
 
 def _splits_a_subject(design: Design, subject: str, factor: str, suspects: list[Suspect]) -> bool:
@@ -140,8 +169,13 @@ def _as_setting(sheet: pd.DataFrame) -> Any:
 
 def _if_usable(analysis: AnalysisState, label: str, changes: dict[str, Any]) -> tuple[Remedy, ...]:
     """Return the remedy, unless the analysis would refuse it."""
+    settings, fitted = analysis.settings, analysis.model
+    if fitted is not None and "model" in changes and settings.model is None and settings.contrast is None:
+        shown = plan.planned_contrast(analysis, fitted.design)
+        if [shown] != fitted.design.suggested_contrasts()[:1]:  # a model that is given would start with another
+            changes = {"contrast": shown, **changes}
     try:
-        plan.check_contrast(replace(analysis, settings=analysis.settings.update(**changes), model=None))
+        plan.check_contrast(replace(analysis, settings=settings.update(**changes), model=None))
     except InputError:
         return ()
     return (Remedy(label, changes),)

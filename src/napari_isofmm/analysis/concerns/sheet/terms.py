@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +14,13 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import parse_formula, quote
 from napari_isofmm.fmm.design.matrices import Design, build_design
-from napari_isofmm.fmm.design.suggestion.reading import likely_subject
+from napari_isofmm.fmm.design.suggestion.hints import HANDLING, OTHER_LABELS, QUANTITIES, Hint, is_named_from
+from napari_isofmm.fmm.design.suggestion.partitions import Column, cells
+from napari_isofmm.fmm.design.suggestion.reading import likely_subject, read_structure
 from napari_isofmm.pixelwise.subjects import subject_scores
 
 MOST_BATCHES = 2  # that join a model unasked
 
-_FILE_COLUMNS = {"file", "flip", "rotate", "polarity", "page", "channel", "exclude", "pixel_size", "array", "row"}
-_HANDLING = {"batch", "run", "operator", "technician", "scanner", "instrument", "lab", "laboratory", "lot", "tank"}
-_OTHER_LABELS = {"block", "plate", "gel", "dye", "day", "date", "site", "centre", "center", "litter", "sex", "gender"}
-_QUANTITIES = {"age", "order"}
-_FILLERS = {"no", "nr", "number", "id", "of", "scan", "stain", "staining", "strip", "ief", "extraction", "casting"}
 _MOST_SHARED = 0.5  # of a comparison's variance with the column: beyond this, its error variance more than doubles
 _FEWEST_DEGREES_OF_FREEDOM = 3
 _EXACT = 1e-9
@@ -32,11 +28,25 @@ _EXACT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A `column` of the sheet, its `text` in a formula, and its `values`: an indicator per level, or one quantity."""
+    """A column of the sheet that a model could take in.
+
+    Attributes
+    ----------
+    text
+        The column as a fixed effect in a formula.
+    values
+        An indicator for each level, or one quantity.
+    as_subject
+        The column as a random effect, or None for a dose or a time, which is never a subject.
+    is_subject
+        Whether it seems to name the animal or patient.
+    """
 
     column: str
     text: str
     values: np.ndarray
+    as_subject: str | None = None
+    is_subject: bool = False
 
     @property
     def is_quantity(self) -> bool:
@@ -46,31 +56,39 @@ class Term:
     @property
     def names_handling(self) -> bool:
         """Whether the column is named for the way that samples went through the lab."""
-        return _is_named_from(self.column, _HANDLING)
+        return is_named_from(self.column, HANDLING)
 
 
 def unused_terms(design: Design) -> list[Term]:
     """Return the complete columns of the sheet that vary, do not name single images, and are not in the model."""
     samples = design.samples
-    formula = parse_formula(design.formula, samples.columns)
-    used = {name for term in formula.fixed for name in term}
-    used |= {name for term in formula.random for name in (*term.slope, *term.grouping)}
+    used = parse_formula(design.formula, samples.columns).columns
+    structure, subject = read_structure(samples), likely_subject(samples)
     terms = []
-    for column in samples:
-        if column in used or column.casefold() in _FILE_COLUMNS:
+    for name in samples:
+        if name in used or name.casefold() in columns.FILE_COLUMNS:
             continue
-        with suppress(InputError):  # it has empty cells
-            levels = indicators(columns.labels(samples, column))
-            count, repeats = levels.shape[1], len(samples) / levels.shape[1]
-            is_label = count == 2 or column == likely_subject(samples)
-            is_label |= repeats >= 2 and _is_named_from(column, _HANDLING | _OTHER_LABELS)
-            if count > 1 and columns.is_numeric(samples, column) and not is_label:
-                numbers = columns.numbers(samples, column)
-                terms.append(Term(column, quote(column), (numbers - numbers.mean())[:, None] / numbers.std()))
-            elif 1 < count < len(samples):
-                text = f"factor({quote(column)})" if columns.is_numeric(samples, column) else quote(column)
-                terms.append(Term(column, text, levels))
+        column = Column.of(samples, name)
+        if not column.is_complete or len(column.levels) < 2:
+            continue
+        text = f"factor({quote(name)})" if column.is_numeric else quote(name)
+        if structure is not None and name == subject:
+            values = indicators(cells(*structure.grouping))
+            terms.append(Term(name, text, values, structure.random_terms[0], is_subject=True))
+        elif column.is_numeric and not _holds_labels(column):
+            numbers = columns.numbers(samples, name)
+            terms.append(Term(name, quote(name), (numbers - numbers.mean())[:, None] / numbers.std()))
+        elif column.repeats:
+            as_subject = None if column.hint in (Hint.TIME, Hint.AMOUNT) else f"(1 | {quote(name)})"
+            terms.append(Term(name, text, indicators(column.codes), as_subject))
     return terms
+
+
+def _holds_labels(column: Column) -> bool:
+    """Whether a column of numbers names runs or replicates, and measures nothing."""
+    is_named_so = is_named_from(column.name, HANDLING | OTHER_LABELS)
+    is_numbering = column.counts and column.hint in (Hint.NONE, Hint.REPLICATE, Hint.TECHNICAL, Hint.SUBJECT)
+    return len(column.levels) == 2 or (2 * len(column.levels) <= len(column.codes) and (is_named_so or is_numbering))
 
 
 def extended(design: Design, text: str, settings: Settings) -> Design:
@@ -98,13 +116,13 @@ def coincides(design: Design, term: Term, factor: str) -> bool:
 
 def may_be_outcome(design: Design, term: Term) -> bool:
     """Whether the treatment may have changed the column, so that allowing for it would hide part of the effect."""
-    is_set_beforehand = _is_named_from(term.column, _HANDLING | _OTHER_LABELS | _QUANTITIES)
+    is_set_beforehand = is_named_from(term.column, HANDLING | OTHER_LABELS | QUANTITIES)
     return not is_set_beforehand and overlap(design, term) > _EXACT
 
 
 def obstacle(design: Design, term: Term, settings: Settings) -> str | None:
     """Return why the column must not join the model unasked, as a clause, or None if it may."""
-    if term.column == likely_subject(design.samples):
+    if term.is_subject:
         return "it seems to name the animal or patient"
     if overlap(design, term) > _MOST_SHARED:
         return "it largely follows the groups, so that its effect and theirs are hard to tell apart"
@@ -178,12 +196,6 @@ def _contrast_names(design: Design, chosen: list[str]) -> set[str]:
     """Return the names that a contrast may use for the `chosen` columns, in any spelling."""
     names = [name for column in chosen for name in (column, *design.factors.get(column, ()))]
     return {" ".join(_words(name)) or name for name in names}
-
-
-def _is_named_from(column: str, vocabulary: set[str]) -> bool:
-    """Whether the name is made of these words: 'run date' is, and 'day of death' is not."""
-    words = {word for word in _words(column) if not word.isdigit()} - _FILLERS
-    return not words.isdisjoint(vocabulary) and words <= vocabulary | _OTHER_LABELS
 
 
 def _words(name: str) -> list[str]:

@@ -38,12 +38,12 @@ def find_split(amounts: Amounts, layout: Layout) -> Split | None:
 def _split_of(amounts: Amounts, stratum: Stratum) -> Split | None:
     if stratum.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
         return None
-    variances, components = np.linalg.eigh(stratum.residual_products(amounts.products))
+    variances, principal_components = np.linalg.eigh(stratum.residual_products(amounts.products))
     # The largest variance that independent spots give by chance: the edge of the Marchenko-Pastur law.
     edge = (1 + np.sqrt(stratum.degrees_of_freedom / amounts.spots)) ** 2
     if variances[-1] <= edge * variances.sum() / stratum.degrees_of_freedom + _TINY:
         return None
-    tightness, upper = _best_cut(components[:, -1], stratum)
+    tightness, upper = _best_cut(principal_components[:, -1], stratum)
     in_second = stratum.averaging[upper].any(axis=0)
     indicator = in_second[:, None].astype(float)
     if not explains_much(amounts, stratum, indicator) or not _is_beyond_chance(tightness, stratum):
@@ -70,7 +70,8 @@ def _is_beyond_chance(tightness: float, stratum: Stratum) -> bool:
     draws = np.random.default_rng(0).normal(size=(len(stratum.averaging), _NULL_DRAWS))
     as_tight = 1  # the study itself
     for scores in stratum.unexplained(draws).T:
-        as_tight += _best_cut(scores, stratum)[0] >= tightness
+        if _best_cut(scores, stratum)[0] >= tightness:
+            as_tight += 1
         if as_tight > _FALSE_ALARMS * (1 + _NULL_DRAWS):
             return False
     return True

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from napari_isofmm.errors import listing
 from napari_isofmm.fmm.design.suggestion.hints import Hint
 from napari_isofmm.fmm.design.suggestion.partitions import Column, are_crossed, cell_count
 from napari_isofmm.fmm.design.suggestion.reading import restartable
@@ -60,4 +59,4 @@ def _meanings(structure: Structure, column: Column) -> dict[str, Structure]:
 
 def choices_text(models: dict[str, str]) -> str:
     """Write answers and their models for a message."""
-    return "; ".join(f"{label[0].lower()}{label[1:]}: {listing([model])}" for label, model in models.items())
+    return " ".join(f"{label}: '{model}'." for label, model in models.items())

@@ -29,6 +29,7 @@ _NAMING = {"no", "nr", "num", "number", "id", "name", "code", *_REPLICATE}
 _TECHNICAL = {"technical", "tech", "techrep", "injection"}
 _TIME = {"time", "timepoint", "visit", "week", "weeks", "hour", "hours", "min", "minutes", "days"}
 _AMOUNT = {"dose", "dosage", "concentration", "conc", "temperature"}
+_NEVER_A_FACTOR = {*HANDLING, "sex", "dye", "cy", "cydye"}
 _SEXES = {"m", "f", "male", "female"}
 _NUMBERED = re.compile(r"(?P<prefix>\D*)(?P<number>\d+)")
 _ROUND_DIGITS = 2  # doses and times are chosen as round numbers, such as 25 or 0.5
@@ -112,7 +113,7 @@ def _named(name: str) -> Hint:
         return Hint.SUBJECT
     if has_word(name, {*_REPLICATE, "gel"}) and words <= {"gel", *_NAMING}:
         return Hint.REPLICATE
-    if is_named_from(name, {*HANDLING, *OTHER_LABELS, *QUANTITIES, *HOUSING}) or has_word(name, HANDLING | {"sex"}):
+    if is_named_from(name, {*HANDLING, *OTHER_LABELS, *QUANTITIES, *HOUSING}) or has_word(name, _NEVER_A_FACTOR):
         return Hint.BACKGROUND
     if has_word(name, _AMOUNT):
         return Hint.AMOUNT

@@ -42,7 +42,7 @@ class Column:
     @property
     def repeats(self) -> bool:
         """Whether some images share a value."""
-        return len(self.levels) < np.count_nonzero(self.codes >= 0)
+        return len(self.levels) < int(np.count_nonzero(self.codes >= 0))
 
     @cached_property
     def counts(self) -> bool:

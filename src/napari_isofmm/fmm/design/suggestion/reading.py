@@ -43,7 +43,7 @@ def read_structure(samples: pd.DataFrame) -> Structure | None:
     subject = _named_subject(others, group)
     others = [each for each in others if each.is_complete and each is not subject]
     subject = subject or _nested_subject(others, group)
-    structure = Structure((group,), quantities=_as_quantity(group), subject=subject)
+    structure = Structure((group,), quantities=as_quantity(group), subject=subject)
     for column in sorted(others, key=lambda each: not _is_planned(each)):
         structure = _with_factor(structure, column)
     others = [each for each in others if each not in structure.fixed]
@@ -199,7 +199,7 @@ def _with_factor(structure: Structure, column: Column) -> Structure:
     subject, fixed = structure.subject, structure.fixed
     if column is subject or len(fixed) == _MOST_FACTORS or len(column.levels) > _MOST_LEVELS:
         return structure
-    quantities = structure.quantities | _as_quantity(column)
+    quantities = structure.quantities | as_quantity(column)
     if not _is_planned(column):
         if not _looks_like_a_factor(column, structure):
             return structure
@@ -254,7 +254,9 @@ def _with_crossed_subject(structure: Structure, others: list[Column], are_indivi
     pairing = [each for each in recurring if cell_count(each, *fixed) == images]
     for column in pairing:
         if not restartable(structure, column):
-            return replace(structure, subject=column, doubtful=())
+            is_certain = any(are_before_and_after(each.levels) for each in fixed)
+            doubtful = () if is_certain else (column,)
+            return replace(structure, subject=column, is_subject_certain=is_certain, doubtful=doubtful)
     with_repeats = [] if are_individuals else [each for each in recurring if each not in pairing]
     structure = replace(structure, doubtful=(*with_repeats, *pairing, *structure.doubtful))
     if named := [each for each in with_repeats if not each.counts and len(each.levels) > _MOST_UNNAMED_LEVELS]:
@@ -296,7 +298,7 @@ def _role(column: Column, structure: Structure) -> Role:
     return Role.BACKGROUND
 
 
-def _as_quantity(column: Column) -> frozenset[str]:
+def as_quantity(column: Column) -> frozenset[str]:
     """Return the column's name if it is a quantity. A few numbers, each with replicates, are groups."""
     is_quantity = column.is_numeric and len(column.levels) > min(_MOST_NUMBERED_GROUPS, len(column.codes) // 2)
     return frozenset([column.name] if is_quantity else [])

@@ -50,7 +50,7 @@ def design_sentence(design: Design, image: str = "image") -> str:
     repeats = np.bincount(cells(subjects, *within))
     if repeats.max() > 1 and not is_dige:
         parts.append(f"with {_span(repeats)} {_plural(image)} of each{' sample' if within else ''}")
-    for name in design.covariates if design.coding else ():
+    for name in (name for name in design.covariates if design.coding and name not in design.unasked):
         values = columns.numbers(design.samples, name)
         parts.append(f"with {name} from {values.min():g} to {values.max():g}")
     return ", ".join(parts) + "."
