@@ -11,6 +11,7 @@ import numpy as np
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.formula import parse_formula, quote
+from napari_isofmm.fmm.design.levels import are_before_and_after
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.inference.blockwise import gather
 from napari_isofmm.stacks import Stack
@@ -53,7 +54,8 @@ def check_pairing(images: Stack, mask: np.ndarray, design: Design) -> list[str]:
                 f"each group, say so under Model > Subject in the workbench, or write '{nested}' in the model. If it "
                 f"really is the same one, write '(1 | {quote(subject)}) + {nested}'."
             )
-        notes.append(f"{example}. It was taken as the same one, measured in both; if not, write '{nested}'.")
+        if not are_before_and_after(design.levels[factor]):  # then it goes without saying
+            notes.append(f"{example}. It was taken as the same one, measured in both; if not, write '{nested}'.")
         cells = columns.joint_labels(design.samples, (subject, *design.factors))
         if len(set(cells)) < len(cells):
             notes.append(
