@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from napari_isofmm.plugin.names import without_extension
+from napari_isofmm.report.figures.names import without_extension
 
 Part = tuple[str, ...]  # its text in each name
 

@@ -23,9 +23,9 @@ from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_sub
 from napari_isofmm.io.sheets.sample_sheet import parse_column
 from napari_isofmm.plugin.dock.controls import plain_tooltip
 from napari_isofmm.plugin.editors.name_parts import Part, could_be_groups, likeliest, shared_parts
-from napari_isofmm.plugin.names import elide_shared
 from napari_isofmm.plugin.state.arranging import CROP, TURNS, texts_in
 from napari_isofmm.plugin.views.tables import cell, fit_columns, style_table
+from napari_isofmm.report.figures.names import elide_shared
 
 # These say how a file is read, so typing in them after it has been read would change nothing.
 _READ_ONCE = ("file", "polarity", "page", "channel", "exclude", "pixel_size")

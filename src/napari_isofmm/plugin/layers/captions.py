@@ -14,8 +14,8 @@ from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.canvas import find, role_of
 from napari_isofmm.plugin.layers.napari_internals import widen_slider_label
 from napari_isofmm.plugin.layers.specs import shown_study
-from napari_isofmm.plugin.names import short_names
 from napari_isofmm.plugin.state.session import Session
+from napari_isofmm.report.figures.names import short_names
 
 _NEW_LETTERS = 8  # in one turn: napari takes 15 ms to prepare each letter that it has not painted before
 

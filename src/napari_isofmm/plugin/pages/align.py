@@ -25,9 +25,9 @@ from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors import landmarks
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel
-from napari_isofmm.plugin.names import elide_shared, short_names
 from napari_isofmm.plugin.pages.page import Page, count, notes_added
 from napari_isofmm.plugin.views.tables import FrameTable
+from napari_isofmm.report.figures.names import elide_shared, short_names
 from napari_isofmm.report.unsure import has_uncertainty, where_unsure
 from napari_isofmm.study import Study
 

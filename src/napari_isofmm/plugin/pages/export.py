@@ -17,11 +17,11 @@ from napari_isofmm.analysis.review.places import pick_gel
 from napari_isofmm.plugin.dock.controls import Form, button, drop_down, note, offer, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.layers import display
-from napari_isofmm.plugin.names import elide_shared
 from napari_isofmm.plugin.pages.page import Page
 from napari_isofmm.plugin.state import preferences
 from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable
 from napari_isofmm.progress import Progress
+from napari_isofmm.report.figures.names import elide_shared
 from napari_isofmm.report.picking import pick_list
 
 _CONTENTS = (

@@ -12,7 +12,7 @@ from qtpy.QtGui import QColor, QKeySequence
 from qtpy.QtWidgets import QAbstractItemView, QApplication, QTableView, QTableWidget, QTableWidgetItem
 
 from napari_isofmm.plugin.dock.controls import plain_tooltip
-from napari_isofmm.plugin.names import elide_shared
+from napari_isofmm.report.figures.names import elide_shared
 
 HEADINGS = {
     "region": ("#", "The region's number, as on the canvas. The most convincing come first."),
