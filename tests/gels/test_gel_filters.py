@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from skimage.filters import threshold_otsu
 
 from napari_isofmm.gels import filters
 from napari_isofmm.gels.alignment import matching, warping
+from napari_isofmm.gels.intensity.masking import otsu_split
 from napari_isofmm.gels.ranks import quantile_images, ranked_images
 
 sides = st.integers(1, 25)
@@ -75,6 +77,29 @@ def test_a_rank_beyond_the_known_gels_is_missing():
     stack = np.array([[[1, 5]], [[2, np.nan]]], np.float32)
     (second,) = ranked_images(stack, lambda count: [np.ones_like(count)], "", None)
     np.testing.assert_array_equal(second, [[2, np.nan]])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_split_in_two_is_scikit_images_otsu(seed):
+    values = np.sort(np.random.default_rng(seed).lognormal(size=200))
+    assert values[otsu_split(values)] == threshold_otsu(hist=(np.ones(len(values)), values))
+
+
+@pytest.mark.parametrize("zoom", [1, 3])
+def test_bright_specks_do_not_hide_how_wide_the_spots_are(zoom):
+    rng = np.random.default_rng(zoom)
+
+    def blobs(count, width, height):
+        points = np.zeros((256 * zoom, 256 * zoom), np.float32)
+        points[tuple(rng.integers(0, len(points), (2, count)))] = rng.lognormal(0, 0.5, count)
+        return height * 2 * np.pi * width**2 * filters.blur(points, width)
+
+    spots = blobs(100, 4 * zoom, 1000)
+    specked = spots + blobs(200, 2, 2000)
+    assert filters.magnification(spots) == filters.magnification(spots, despite_specks=True) == zoom
+    assert filters.magnification(specked) == 1
+    # Specks may still make the answer a little low, which costs time and not detail.
+    assert 2 / 3 * zoom <= filters.magnification(specked, despite_specks=True) <= zoom
 
 
 def test_enlarging_block_means_restores_a_slope():

@@ -11,7 +11,7 @@ from skimage.morphology import h_maxima
 import napari_isofmm as iso
 from napari_isofmm.gels.averaging import mean_gel
 from napari_isofmm.spots.denoising import denoise, noise_level
-from napari_isofmm.spots.detection import _prominences
+from napari_isofmm.spots.detection import _descending, _prominences
 from napari_isofmm.spots.location import locate_regions
 from napari_isofmm.spots.pinnacle import with_points
 
@@ -189,3 +189,8 @@ def test_a_planted_hidden_protein_is_reported_in_a_tail(simulation):
     hidden = simulation.proteins.query("hidden").iloc[0]
     label = regions.labels[round(hidden.row), round(hidden.column)]
     assert regions.table.set_index("region")["location"][label] == "in a spot's tail"
+
+
+def test_the_quick_order_of_heights_is_numpys_stable_one():
+    heights = np.random.default_rng(0).normal(size=2000).round(1).astype(np.float32)  # ties, and zeros of both signs
+    np.testing.assert_array_equal(_descending(heights), np.argsort(-heights, kind="stable"))

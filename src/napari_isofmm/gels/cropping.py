@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from skimage import draw
 
 from napari_isofmm.errors import InputError
 from napari_isofmm.gels.requirements import require_gels
@@ -38,6 +39,19 @@ def crop(
     -------
     Study
         With `origin` and `mask` updated.
+
+    Raises
+    ------
+    InputError
+        If the rectangle misses the gels, an excluded area is not a polygon, or nothing would be left.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(96, 128), animals=1).study
+    >>> cropped = iso.crop(study, rows=(10, 90), exclude=[[(20, 20), (20, 40), (40, 30)]])
+    >>> cropped.shape, cropped.origin, bool(cropped.mask[15, 30])
+    ((80, 128), (10, 0), False)
     """
     require_gels(study, "Cropping")
     down = _span("rows", rows, study.origin[0], study.shape[0])
@@ -46,7 +60,7 @@ def crop(
     origin = (study.origin[0] + down.start, study.origin[1] + across.start)
     mask = np.ones(shape, bool) if study.mask is None else study.mask[down, across].copy()
     for number, polygon in enumerate(exclude, 1):
-        mask &= ~_inside(_corners(polygon, number) - origin, shape)
+        mask &= ~draw.polygon2mask(shape, _corners(polygon, number) - origin)
     if not mask.any():
         raise InputError("The excluded areas cover the whole crop. Remove one of them, or widen the crop.")
     images = study.images
@@ -64,7 +78,8 @@ def _span(axis: str, limits: Sequence[int | None] | None, first: int, length: in
     end = first + length
     try:
         start, stop = (None, None) if limits is None else limits
-        start, stop = first if start is None else round(start), end if stop is None else round(stop)
+        start = first if start is None else round(start)
+        stop = end if stop is None else round(stop)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"Give the {axis} to keep as two numbers, start and stop, not {limits!r}.") from None
     if start < 0 or max(start, first) >= min(stop, end):
@@ -86,9 +101,3 @@ def _corners(polygon: ArrayLike, number: int) -> np.ndarray:
             "corners as (row, column)."
         )
     return corners
-
-
-def _inside(corners: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    from skimage.draw import polygon2mask
-
-    return polygon2mask(shape, corners)

@@ -317,11 +317,15 @@ def pixel_noise(signal: np.ndarray) -> float:
     return 2 * noise_sd(known_sample(details))
 
 
-def magnification(image: np.ndarray) -> int:
+def magnification(image: np.ndarray, *, despite_specks: bool = False) -> int:
     """Return how many times wider this gel's spots are, in pixels, than on a scan of about 1,000 pixels a side.
 
     Every default length is multiplied by this. The width is the scale at which the determinant of the Hessian
     answers most strongly (Lindeberg, 1998); edges and streaks give it no answer.
+
+    On a fine scan, many bright specks can answer more strongly than the spots. Weighted by the scale's area, the
+    answer peaks at about twice the width of the spots, whatever the specks. `despite_specks` passes over the scales
+    below half of that peak.
     """
     largest = min(image.shape) // _SMALLEST_SIDE
     if largest < 2:
@@ -331,6 +335,9 @@ def magnification(image: np.ndarray) -> int:
         for sigma in _SCALES_PER_OCTAVE:
             responses[sigma * size] = _blob_response(level, sigma)
         level, size = block_means(level, 2), 2 * size
+    if despite_specks:
+        bulk_width = max(responses, key=lambda width: responses[width] * width**2)
+        responses = {width: each for width, each in responses.items() if 2 * width >= bulk_width}
     width = max(responses, key=responses.__getitem__)
     return int(np.clip(round(width / _USUAL_WIDTH), 1, largest))
 

@@ -30,7 +30,8 @@ from napari_isofmm.study import Study
 PERMUTATIONS = 200
 FREQUENCY = 0.6
 
-_MOST_COMPONENTS = 5
+_MOST_PLS_COMPONENTS = 5
+_FEWEST_DEGREES_OF_FREEDOM, _SMALLEST_GROUP = 4, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,13 @@ class Dpls:
     accuracy, rms_error
         The share of left-out subjects on the right side of 0, and the root mean square error.
     components, comparison, fdr, permutations, seed
-        The settings; `components` is the number behind `coefficients`.
+        The settings; `components` is the number of PLS components behind `coefficients`.
     notes
         What deserves a look, in plain sentences.
+
+    See Also
+    --------
+    dpls : Makes one, with an example.
     """
 
     labels: np.ndarray
@@ -97,8 +102,9 @@ def dpls(
 ) -> Dpls:
     """Find the pixels that together separate two groups.
 
-    Each fold leaves subjects out, keeps the pixels whose coefficients are more stable than permutations allow,
-    and predicts the subjects from those pixels. Pixels kept by more than 60 % of the folds are flagged.
+    This is discriminant partial least squares with pixels chosen by stability [1]_. Each fold leaves subjects out,
+    keeps the pixels whose coefficients are more stable than permutations allow, and predicts the subjects from those
+    pixels. Pixels kept by more than 60 % of the folds are flagged.
 
     Parameters
     ----------
@@ -110,10 +116,35 @@ def dpls(
         The highest ratio of stable pixels in the permutations to stable pixels in the data, within a fold.
     permutations, seed, mask
         As in `sam`. Every fold makes its own permutations.
+    progress
+        Receives reports, and can cancel.
+
+    Returns
+    -------
+    Dpls
+        The regions' `labels` and `table`, the images of `stability` and `frequency`, and the `predictions`.
+
+    Raises
+    ------
+    InputError
+        If the contrast is not one level minus another, there are fewer than 3 subjects a group or 5 pairs, no pixels
+        are left, or there are fewer than ``1 / fdr`` permutations.
 
     References
     ----------
-    Daszykowski et al. (2009), section 2.5.
+    .. [1] Daszykowski et al. (2009), section 2.5.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import napari_isofmm as iso
+    >>> images = np.random.default_rng(0).normal(size=(12, 20, 20))
+    >>> images[6:, 5:10, 5:10] += 8
+    >>> study = iso.Study(images, pd.DataFrame({"group": ["control"] * 6 + ["treated"] * 6}))
+    >>> found = iso.dpls(study, "group", "treated - control", mask="all", permutations=30)
+    >>> found.accuracy, bool(found.labels[5:10, 5:10].all())
+    (1.0, True)
     """
     check_permutations(permutations, fdr, seed)
     if components is not None and (not isinstance(components, int | np.integer) or components < 1):
@@ -128,7 +159,7 @@ def dpls(
     def run(numbered: tuple[int, Split]) -> _Fold:
         number, (train, test) = numbered
         learner = Learner(pixels.values[train], scores.subset(train).nuisance)
-        count = components or learner.best_components(classes[train], _MOST_COMPONENTS)
+        count = components or learner.best_components(classes[train], _MOST_PLS_COMPONENTS)
         order, signs = rearrangements(scores.subset(train), permutations, np.random.default_rng([seed, number]))
         shuffled = signs * learner.adjusted(classes[train])[order]
         stability, cut_off = _stability_and_cut_off(learner, classes[train], shuffled, count, fdr, progress)
@@ -147,7 +178,7 @@ def dpls(
     subjects = pd.DataFrame({"subject": names, "group": np.where(classes > 0, comparison.higher, comparison.lower)})
     predictions = subjects.join(pd.concat([fold.predictions for fold in folds]))
     predicted = predictions["predicted"].to_numpy()
-    count = components or whole.best_components(classes, _MOST_COMPONENTS)
+    count = components or whole.best_components(classes, _MOST_PLS_COMPONENTS)
     made = min(fold.permutations for fold in folds)
     return Dpls(
         labels=labels,
@@ -179,12 +210,14 @@ def _two_classes(design: Design, comparison: Comparison) -> tuple[Scores, np.nda
     sides = (levels == comparison.higher).astype(float) - (levels == comparison.lower)
     scores = subject_scores(design, comparison.weights, sides != 0)
     classes = np.sign(scores.averaging @ sides)
-    if 2 * scores.nuisance.shape[1] >= len(scores) > 4:
+    has_effect_per_pair = 2 * scores.nuisance.shape[1] >= len(scores)
+    if has_effect_per_pair and len(scores) > _FEWEST_DEGREES_OF_FREEDOM:
         raise InputError(
             f"The model '{design.formula}' has too many fixed effects for subjects to be left out. "
             "If it pairs the images, write that column as a random effect, such as '(1 | animal)'."
         )
-    if scores.degrees_of_freedom < 4 or np.unique(classes, return_counts=True)[1].min() < 3 or not classes.all():
+    smallest_group = np.unique(classes, return_counts=True)[1].min()
+    if scores.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM or smallest_group < _SMALLEST_GROUP or not classes.all():
         raise InputError(
             "D-PLS leaves subjects out twice over, so it needs at least 3 subjects in each group, or 5 pairs, "
             "and one more for each covariate. Use the image model or SAM."

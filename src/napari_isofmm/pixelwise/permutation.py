@@ -15,6 +15,7 @@ REACHED = 0.999  # of a cut-off: a permutation that repeats the data must reach 
 
 _TOLERANCE = 1e-8
 _RANKS_PER_TAIL = 600
+_LEAST_WITHIN_BLOCKS = 0.9  # of the contrast's sum of squares, for subjects to be permuted within blocks
 
 
 def rearrangements(scores: Scores, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -24,8 +25,9 @@ def rearrangements(scores: Scores, count: int, rng: np.random.Generator) -> tupl
     factors, and paired differences change sign. Where no more than `count` distinct ones exist, all are returned.
     """
     size = len(scores)
-    if not within_rows(np.ones(size), scores.nuisance.T):
-        if size < math.log2(count) + _TOLERANCE:
+    are_differences = not within_rows(np.ones(size), scores.nuisance.T)  # the null then fixes their mean at 0
+    if are_differences:
+        if 2**size <= count:
             signs = np.array(list(itertools.product((1.0, -1.0), repeat=size)))
         else:
             signs = rng.choice((1.0, -1.0), (count, size))
@@ -72,12 +74,13 @@ def _exchangeable(scores: Scores) -> list[np.ndarray]:
     """Group the subjects that share all other factors; all in one where that would leave too little to permute."""
     codes = _equal_rows(scores.nuisance)
     inside = scores.estimator - (group_means(codes) @ scores.estimator)[codes]
-    if inside @ inside < 0.9 * scores.estimator @ scores.estimator:
+    if inside @ inside < _LEAST_WITHIN_BLOCKS * scores.estimator @ scores.estimator:
         codes = np.zeros_like(codes)
     return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
 
 
 def _count_orders(kinds: np.ndarray) -> int:
+    """Return how many orders differ in more than an exchange of subjects of one kind."""
     return math.factorial(len(kinds)) // math.prod(math.factorial(size) for size in np.bincount(kinds))
 
 
@@ -96,5 +99,6 @@ def _distinct_orders(members: np.ndarray, kinds: np.ndarray) -> list[np.ndarray]
 
 
 def _equal_rows(matrix: np.ndarray) -> np.ndarray:
+    """Return a code for each row, which equal rows share."""
     first_alike = [np.argmax(np.abs(matrix - row).sum(1) < _TOLERANCE) for row in matrix]
     return np.unique(first_alike, return_inverse=True)[1]

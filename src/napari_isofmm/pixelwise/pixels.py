@@ -20,6 +20,7 @@ from napari_isofmm.study import Study, require_one_frame
 
 MASKS = ("auto", "all")
 _VALUES_PER_BLOCK = 2**22
+_ROUNDING = 1e-12  # of the largest value: scores that differ by no more are the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ class Pixels:
         """Return labels and their table. A region's peak is where the first of `statistics` is largest in size."""
         images = {name: self.image(values) for name, values in statistics.items()}
         effects = self.image(effect)
-        labels, peaks = label_regions(self.image(flagged, False), effects, np.abs(next(iter(images.values()))))
+        first_statistic = next(iter(images.values()))
+        labels, peaks = label_regions(self.image(flagged, False), effects, np.abs(first_statistic))
         columns = place_columns(labels, peaks, self.study.coordinates)
         columns |= {name: image.ravel()[peaks] for name, image in images.items()}
         at_peaks = effects.ravel()[peaks]
@@ -94,7 +96,7 @@ def gather_pixels(study: Study, scores: Scores, mask: str | ArrayLike, progress:
                 means = np.where(2 * count > len(images), images.sum(0, where=known) / count, np.nan)
                 images = np.where(known, images, means)
             values = averaging @ images
-            varies = np.ptp(values, axis=0) > 1e-12 * np.abs(images).max(0)
+            varies = np.ptp(values, axis=0) > _ROUNDING * np.abs(images).max(0)
         return values[:, varies].astype(study.images.dtype), varies, int(np.isnan(values).any(0).sum())
 
     per_row = len(used) * int(np.prod(study.shape[1:]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,9 @@ PERMUTATIONS = 1000
 
 _VALUES_PER_BLOCK = 2**23
 _FEWEST_PIXELS_FOR_S0, _MOST_PIXELS_FOR_S0 = 500, 100_000
+_S0_QUANTILES, _WINDOW_ENDS = np.linspace(0, 1, 21), np.linspace(0, 1, 101)[1:]  # of the standard errors
 _THRESHOLDS = 400
+_MOST_PER_BLOCK = 50  # permutations
 _OUTWARDS = np.array([[-1], [1]])  # the direction of the low and the high tail
 
 
@@ -56,6 +59,10 @@ class Sam:
         The settings; `permutations` is the number made.
     notes
         What deserves a look, in plain sentences.
+
+    See Also
+    --------
+    sam : Makes one, with an example.
     """
 
     labels: np.ndarray
@@ -95,6 +102,10 @@ def sam(
 ) -> Sam:
     """Flag pixels by their relative difference ``d = effect / (standard error + s0)``, with a permutation FDR.
 
+    This is significance analysis of microarrays [1]_, applied to pixels as in [2]_. The sorted d is compared with its
+    mean over permutations of the subjects. A threshold on the distance between the two flags each tail, and the lowest
+    one that keeps within `fdr` is used. Nothing is flagged unless a test of no difference anywhere passes too.
+
     Parameters
     ----------
     study, model, contrast
@@ -107,10 +118,36 @@ def sam(
         Whole subjects are permuted; a paired design is permuted within its pairs.
     mask
         ``"auto"`` tests the protein pixels of gels and every pixel of other data; or ``"all"``, or an array.
+    progress
+        Receives reports, and can cancel.
+
+    Returns
+    -------
+    Sam
+        The regions' `labels` and `table`, the image of `d`, and the `curve` of the FDR.
+
+    Raises
+    ------
+    InputError
+        If the model or contrast does not fit the sheet, too few subjects or no pixels are left, or there are fewer
+        than ``1 / fdr`` permutations.
 
     References
     ----------
-    Tusher, Tibshirani and Chu (2001), PNAS 98, as described by Daszykowski et al. (2009), section 2.4.
+    .. [1] Tusher, Tibshirani and Chu (2001), PNAS 98.
+    .. [2] Daszykowski et al. (2009), section 2.4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import napari_isofmm as iso
+    >>> images = np.random.default_rng(0).normal(size=(12, 20, 20))
+    >>> images[6:, 5:10, 5:10] += 8
+    >>> study = iso.Study(images, pd.DataFrame({"group": ["control"] * 6 + ["treated"] * 6}))
+    >>> found = iso.sam(study, "group", "treated - control", mask="all", delta=4)
+    >>> found.table["higher_in"].tolist(), int(np.count_nonzero(found.labels))
+    (['treated'], 25)
     """
     check_permutations(permutations, fdr, seed)
     size = 0.0 if fold_change is None and delta is None else effect_size(fold_change, delta)
@@ -127,7 +164,7 @@ def sam(
     order, signs = rearrangements(scores, permutations, np.random.default_rng(seed))
     ranks = tail_ranks(len(d))[::-1]
     places = np.stack([ranks - 1, len(d) - ranks])  # each tail's candidate cut-offs, from the middle outwards
-    cuts = np.hstack([observed[places], _OUTWARDS * np.inf])
+    cuts = np.hstack([observed[places], _OUTWARDS * np.inf])  # the last flags nothing
     expected, by_chance, tails = _permute(pixels.values, scores, s0, (order, signs), places, cuts, progress)
 
     # In each tail, a threshold flags everything from the first place where d exceeds its expectation by as much.
@@ -135,8 +172,9 @@ def sam(
     reach = np.maximum.accumulate(excess, axis=1)
     thresholds = np.linspace(0, max(reach.max(), np.finfo(float).tiny), _THRESHOLDS + 1)[1:]
     low, high = (np.searchsorted(tail, thresholds) for tail in reach)
-    found = np.searchsorted(observed, cuts[0, low], "right") + len(d) - np.searchsorted(observed, cuts[1, high])
-    curve = fdr_curve(thresholds, found, by_chance[0, low] + by_chance[1, high])
+    found_low = np.searchsorted(observed, cuts[0, low], "right")
+    found_high = len(d) - np.searchsorted(observed, cuts[1, high])
+    curve = fdr_curve(thresholds, found_low + found_high, by_chance[0, low] + by_chance[1, high])
     p_value = _overall_p_value(observed[places], tails, complete=len(order) < permutations)
     threshold = loosest_threshold(curve, fdr) if p_value <= fdr else np.inf
     below, above = (float(cut[np.searchsorted(tail, threshold)]) for cut, tail in zip(cuts, reach, strict=True))
@@ -172,12 +210,12 @@ def exchangeability_constant(effect: np.ndarray, error: np.ndarray) -> float:
     positive = error[error > 0]
     if not len(positive):
         return float(np.abs(effect).max())
-    candidates = np.quantile(positive, np.linspace(0, 1, 21))
+    candidates = np.quantile(positive, _S0_QUANTILES)
     if len(error) < _FEWEST_PIXELS_FOR_S0:
         return float(candidates[1])
-    order = np.argsort(error)[:: -(-len(error) // _MOST_PIXELS_FOR_S0)]
+    order = np.argsort(error)[:: math.ceil(len(error) / _MOST_PIXELS_FOR_S0)]
     effect, error = effect[order], error[order]
-    ends = np.unique(np.searchsorted(error, np.quantile(error, np.linspace(0, 1, 101)[1:]), "right"))
+    ends = np.unique(np.searchsorted(error, np.quantile(error, _WINDOW_ENDS), "right"))
     windows = np.split(effect / (error + candidates[:, None]), ends[:-1], axis=1)
     spread = np.array([np.median(np.abs(d - np.median(d, 1, keepdims=True)), 1) for d in windows])
     if not spread.any(0).all():  # mostly ties
@@ -194,7 +232,8 @@ def _overall_p_value(observed: np.ndarray, permuted: np.ndarray, *, complete: bo
     tails = _OUTWARDS * np.concatenate([observed[None], permuted])
     centred = tails - tails.mean(0)
     standing = (centred / np.maximum(centred.std(0), np.finfo(float).tiny)).max((1, 2))
-    return float(np.mean(standing[int(complete) :] >= REACHED * standing[0]))
+    rivals = standing[1:] if complete else standing
+    return float(np.mean(rivals >= REACHED * standing[0]))
 
 
 def _permute(
@@ -220,9 +259,10 @@ def _permute(
     if np.allclose(designs[..., 1:], scores.nuisance):  # the other effects stay removed, as between two groups
         designs = designs[..., :1]
     designs = designs.transpose(2, 0, 1).astype(np.float32)
-    root_df = scores.degrees_of_freedom**0.5
-    floor = np.float32(max(s0 / (scale * length) * root_df, 1e-12))
-    low, high = (cuts * REACHED / root_df).astype(np.float32)
+    # The blocks work with d over this root, which saves scaling every pixel's error.
+    root = np.sqrt(scores.degrees_of_freedom).item()
+    floor = np.float32(max(s0 / (scale * length) * root, 1e-12))
+    low, high = (cuts * REACHED / root).astype(np.float32)
 
     def of_block(block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         d = np.empty((block.stop - block.start, len(total)), np.float32)
@@ -236,9 +276,9 @@ def _permute(
         return d.sum(0), np.sum(beyond, 0), d[:, places]
 
     expected, counts, tails = np.zeros(len(total)), np.zeros(cuts.shape), []
-    blocks = spans(len(order), int(np.clip(_VALUES_PER_BLOCK // len(total), 1, 50)))
+    blocks = spans(len(order), int(np.clip(_VALUES_PER_BLOCK // len(total), 1, _MOST_PER_BLOCK)))
     for sums, beyond, tail in map_blocks(of_block, blocks, "Permuting subjects", progress):
         expected += sums
         counts += beyond
         tails.append(tail)
-    return expected * root_df / len(order), counts / len(order), np.concatenate(tails) * root_df
+    return expected * root / len(order), counts / len(order), np.concatenate(tails) * root

@@ -1,4 +1,4 @@
-"""Reduce a study to one independent score per subject, for the methods that have no random effects.
+"""Reduce a study to one independent score per subject, for the analyses that have no random effects.
 
 Replicates are averaged. A contrast between subjects uses each subject's mean, and a contrast within
 subjects each subject's own difference, which makes the usual two-sample and paired t-tests special cases.
@@ -59,7 +59,7 @@ class Scores:
         """Orthonormal columns that span what is left of the model when the contrast is 0."""
         direction = self.estimator / np.linalg.norm(self.estimator)
         left, sizes, _ = np.linalg.svd(self.basis - np.outer(direction, direction @ self.basis), full_matrices=False)
-        return left[:, sizes > 0.5]
+        return left[:, sizes > 0.5]  # the sizes are 1, or 0 for the contrast's own direction
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -89,6 +89,7 @@ def subject_scores(design: Design, weights: np.ndarray, present: np.ndarray | sl
     scale = np.linalg.norm(design.x, axis=0)  # so that a covariate's unit cannot decide a rank
     x, weights = design.x[present] / scale, np.asarray(weights, float) / scale
     subjects = np.unique(design.subjects[present], return_inverse=True)[1]
+    # A cell holds the replicates of one subject under one condition.
     cells = np.unique(np.column_stack([subjects, x]), axis=0, return_inverse=True)[1].ravel()
     cell_means = group_means(cells)
     cell_x, owners = cell_means @ x, subjects[cell_means.argmax(1)]
@@ -100,6 +101,7 @@ def subject_scores(design: Design, weights: np.ndarray, present: np.ndarray | sl
         return _involved(Scores(averaging, cell_weights @ cell_x, weights))
 
     def own_shares(rows: np.ndarray) -> np.ndarray:
+        """Split the least-squares estimator for this design among the subjects, each part of length 1."""
         shares = (subject_means > 0) * (weights @ np.linalg.pinv(rows, _TOLERANCE))
         sizes = np.linalg.norm(shares, axis=1)
         used = sizes > _TOLERANCE * sizes.max()
@@ -111,7 +113,8 @@ def subject_scores(design: Design, weights: np.ndarray, present: np.ndarray | sl
     if within_rows(weights, centred):
         within = summarised(own_shares(centred))
         # A few stray pairs in an unpaired study should not replace everyone else.
-        if within.estimable and not (between.estimable and between.degrees_of_freedom > 2 * len(within)):
+        pairs_are_few = between.estimable and between.degrees_of_freedom > 2 * len(within)
+        if within.estimable and not pairs_are_few:
             return within
     if between.estimable:
         return between

@@ -13,6 +13,7 @@ _LOW, _HIGH = (np.array(taps, np.float32) for taps in pywt.Wavelet("db4").filter
 _LEVELS = 4
 _MARGIN = (len(_LOW) - 1) * (2**_LEVELS - 1)
 _TILE = 512
+_SAMPLE_STEP = 8  # pixels
 
 
 def noise_level(image: np.ndarray, known: np.ndarray, step: int = 1) -> float:
@@ -21,7 +22,7 @@ def noise_level(image: np.ndarray, known: np.ndarray, step: int = 1) -> float:
     A `step` above 1 spreads the filter's taps, which also sees noise that neighbouring pixels share.
     """
     reach = (len(_HIGH) - 1) * step
-    padded = np.pad(image - np.median(image[::8, ::8]), (reach // 2, reach - reach // 2), "symmetric")
+    padded = np.pad(_about_zero(image), (reach // 2, reach - reach // 2), "symmetric")
     details = _filter(_filter(padded, _HIGH, step, 0), _HIGH, step, 1)[known]
     return noise_sd(details) if details.size else 0.0
 
@@ -30,7 +31,7 @@ def denoise(image: np.ndarray, threshold: float, progress: Progress | None = Non
     """Return `image` without its db4 details smaller than `threshold`; the edges are mirrored."""
     if threshold <= 0:
         return image
-    padded = np.pad(image - np.median(image[::8, ::8]), _MARGIN, "symmetric")
+    padded = np.pad(_about_zero(image), _MARGIN, "symmetric")
     tiles = [(rows, columns) for rows in spans(image.shape[0], _TILE) for columns in spans(image.shape[1], _TILE)]
 
     def noise_in(tile: tuple[slice, slice]) -> np.ndarray:
@@ -42,24 +43,35 @@ def denoise(image: np.ndarray, threshold: float, progress: Progress | None = Non
     return denoised
 
 
+def _about_zero(image: np.ndarray) -> np.ndarray:
+    """Take off an image's level, which would cost single precision its digits."""
+    return image - np.median(image[::_SAMPLE_STEP, ::_SAMPLE_STEP])
+
+
 def _small_details(image: np.ndarray, threshold: float, level: int = 0) -> np.ndarray:
     """Invert the small details of this level and all coarser ones. The result lacks the filters' margins."""
     step = 2**level
     trim = (len(_LOW) - 1) * (2**_LEVELS - 2 * step)  # what the coarser levels use up on each side
-    noise = []
-    for down in (_LOW, _HIGH):
-        half, parts = _filter(image, down, step, 0), []
-        for across in (_LOW, _HIGH):
-            if down is not _LOW or across is not _LOW:
-                band = _filter(half[trim : len(half) - trim, trim : half.shape[1] - trim], across, step, 1)
-                band *= np.abs(band) < threshold
-            elif level + 1 < _LEVELS:
-                band = _small_details(_filter(half, across, step, 1), threshold, level + 1)
-            else:
-                continue
-            parts.append(_filter(band, across[::-1] / 2, step, 1))
-        noise.append(_filter(np.sum(parts, 0), down[::-1] / 2, step, 0))
-    return noise[0] + noise[1]
+
+    def trimmed(half: np.ndarray) -> np.ndarray:
+        return half[trim : len(half) - trim, trim : half.shape[1] - trim]
+
+    def inverse(band: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
+        return _filter(band, taps[::-1] / 2, step, axis)
+
+    def small_part(half: np.ndarray, across: np.ndarray) -> np.ndarray:
+        band = _filter(trimmed(half), across, step, 1)
+        band *= np.abs(band) < threshold
+        return inverse(band, across, 1)
+
+    # Filtering down gives a smooth and a rough half. Each is then filtered across, which gives four bands.
+    smooth, rough = _filter(image, _LOW, step, 0), _filter(image, _HIGH, step, 0)
+    from_rough = small_part(rough, _LOW) + small_part(rough, _HIGH)
+    from_smooth = small_part(smooth, _HIGH)
+    if level + 1 < _LEVELS:
+        coarser = _small_details(_filter(smooth, _LOW, step, 1), threshold, level + 1)
+        from_smooth += inverse(coarser, _LOW, 1)
+    return inverse(from_smooth, _LOW, 0) + inverse(from_rough, _HIGH, 0)
 
 
 def _filter(image: np.ndarray, taps: np.ndarray, step: int, axis: int) -> np.ndarray:
@@ -67,6 +79,7 @@ def _filter(image: np.ndarray, taps: np.ndarray, step: int, axis: int) -> np.nda
     lines = image if axis == 0 else image.T
     length = len(lines) - (len(taps) - 1) * step
     total = taps[-1] * lines[:length]
+    term = np.empty_like(total)
     for position, tap in enumerate(taps[-2::-1], 1):
-        total += tap * lines[position * step : position * step + length]
+        total += np.multiply(tap, lines[position * step : position * step + length], out=term)
     return total if axis == 0 else total.T

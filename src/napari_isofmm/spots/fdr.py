@@ -38,7 +38,7 @@ def false_discovery_rates(p_values: np.ndarray) -> FalseDiscoveryRates:
     share = 1.0 if few else _null_share(p)
     knots, heights = _grenander(p, 0.0 if few else share)
     density = (np.diff(heights) / np.diff(knots))[np.searchsorted(knots, p) - 1]
-    q_values[tested] = _step_up(p) if few else share * p / np.interp(p, knots, heights)
+    q_values[tested] = _benjamini_hochberg(p) if few else share * p / np.interp(p, knots, heights)
     local[tested] = np.maximum(share / np.maximum(density, share), q_values[tested])
     return FalseDiscoveryRates(q_values, local, share)
 
@@ -50,7 +50,7 @@ def _null_share(p: np.ndarray) -> float:
     # The false non-discovery rate at a cut-off is 1 - first_guess / its share.
     share = shares[np.argmax(shares <= first_guess)]
     # An estimate of 1, common when few spots change, would hide even an overwhelming finding.
-    ceiling = 1 - (1 - _EVIDENT_Q) * np.mean(_step_up(p) <= _EVIDENT_Q)
+    ceiling = 1 - (1 - _EVIDENT_Q) * np.mean(_benjamini_hochberg(p) <= _EVIDENT_Q)
     return float(max(min(share, ceiling), 1 / len(p)))
 
 
@@ -62,7 +62,7 @@ def _grenander(p: np.ndarray, null_share: float) -> tuple[np.ndarray, np.ndarray
     values, counts = np.unique(p, return_counts=True)
     heights = np.clip(np.cumsum(counts) / len(p), null_share * values, 1 - null_share + null_share * values)
     inner = values < 1
-    corners = [(0.0, 0.0)]
+    corners = [(0.0, 0.0)]  # a corner is dropped when the slope after it is no less than the slope before
     for x, y in zip([*values[inner], 1.0], [*heights[inner], 1.0], strict=True):
         while len(corners) > 1:
             (x0, y0), (x1, y1) = corners[-2:]
@@ -74,7 +74,7 @@ def _grenander(p: np.ndarray, null_share: float) -> tuple[np.ndarray, np.ndarray
     return knots, majorant
 
 
-def _step_up(p: np.ndarray) -> np.ndarray:
+def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     descending = np.argsort(p)[::-1]
     q = np.empty(len(p))
     q[descending] = np.minimum.accumulate(p[descending] * len(p) / np.arange(len(p), 0, -1))

@@ -23,6 +23,7 @@ from napari_isofmm.spots.quantification import SPOT_NORMALISATIONS, normalise_an
 from napari_isofmm.study import Study, require_one_frame
 
 _RADIUS = 2  # pixels, before magnification
+_LARGEST_RADIUS, _MOST_NOISE_SDS = 100, 1000  # beyond these, an option is surely a slip
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,15 @@ class Spots:
         Gels by spots: False where a gel does not cover the spot, so that its intensity is estimated from the others.
     settings
         The options used, with the lengths that were chosen and the `noise` of the mean gel.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> spots = iso.pinnacle(iso.simulate_study(shape=(96, 128), animals=1).study)
+    >>> spots.table.columns.tolist()
+    ['spot', 'row', 'column', 'intensity', 'gels_missing']
+    >>> spots.intensities.shape == (4, len(spots.table))
+    True
     """
 
     mean_gel: np.ndarray
@@ -68,7 +78,11 @@ def pinnacle(
     normalisation: str = "mean",
     progress: Progress | None = None,
 ) -> Spots:
-    """Detect and measure spots by the Pinnacle method of Morris, Clark and Gutstein (US patent 8,031,925).
+    """Detect and measure spots by the Pinnacle method.
+
+    The gels are averaged, and the mean is denoised by hard thresholding of its undecimated wavelet transform. Its
+    bright local maxima are the pinnacles [1]_. Each gel is measured by its maximum near each pinnacle, less its
+    background, and then normalised. Nothing has to be matched between gels, so no value is missing.
 
     Parameters
     ----------
@@ -95,6 +109,29 @@ def pinnacle(
         one way, and ``"none"`` a dilution series.
     progress
         Receives reports, and can cancel.
+
+    Returns
+    -------
+    Spots
+        Detected spots are in reading order, and given `points` in their own.
+
+    Raises
+    ------
+    InputError
+        If the study does not hold linear 2-D gels in one frame, an option is unknown or out of range, or a point lies
+        outside the gels.
+
+    References
+    ----------
+    .. [1] Morris, Clark and Gutstein, US patent 8,031,925.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(96, 128), animals=1).study
+    >>> found = iso.pinnacle(study).table
+    >>> iso.pinnacle(study, points=found[["row", "column"]][:3])
+    Spots(3 spots on 4 gels)
     """
     require_linear(study, "Spot detection")
     require_one_frame(study)
@@ -102,11 +139,11 @@ def pinnacle(
         check_choice("mean", mean, MEANS)
     else:
         _check_range("quantile for the mean gel", mean, 1)
-    _check_range("threshold", threshold, 1000)
+    _check_range("threshold", threshold, _MOST_NOISE_SDS)
     _check_range("percentile", percentile, 100)
-    _check_range("prominence", prominence, 1000)
-    if radius is not None and not (isinstance(radius, Integral) and 0 <= radius <= 100):
-        raise InputError(f"The radius must be a whole number of pixels from 0 to 100, not {radius!r}.")
+    _check_range("prominence", prominence, _MOST_NOISE_SDS)
+    if radius is not None and not (isinstance(radius, Integral) and 0 <= radius <= _LARGEST_RADIUS):
+        raise InputError(f"The radius must be a whole number of pixels from 0 to {_LARGEST_RADIUS}, not {radius!r}.")
     check_choice("background", background, BACKGROUNDS)
     check_choice("normalisation", normalisation, SPOT_NORMALISATIONS)
     check_window(window)
@@ -121,7 +158,7 @@ def pinnacle(
     # Alignment and scanner optics smooth the noise, which hides some of it from the finest details.
     noise = max(sigma, noise_level(average, known, 2 * scale))
     if points is None:
-        allowed = known & (2 * count >= count.max())
+        allowed = known & (2 * count >= count.max())  # covered by at least half of the gels
         least_rise = prominence * noise * np.sqrt(count.max() / np.maximum(count, 1), dtype=np.float32)
         points = find_pinnacles(denoised, average, allowed, percentile, least_rise, radius)
     settings = dict(

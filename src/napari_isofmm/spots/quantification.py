@@ -14,6 +14,7 @@ from napari_isofmm.study import Study
 SPOT_NORMALISATIONS = ("mean", "stable spots", "none")
 
 _FLOOR = 1e-3  # of the mean pinnacle: keeps every intensity positive, so that it has a logarithm
+_ALTERNATIONS = 5  # between fitting the spots' levels and the gels' gains
 
 
 def pinnacle_heights(
@@ -27,7 +28,8 @@ def pinnacle_heights(
 
     def measure(index: int) -> np.ndarray:
         gel = gel_only(study, index)
-        heights = np.fmax.reduce(gel[rows, columns], axis=(1, 2)) - estimate_background(gel, background, window)[at]
+        peaks = np.fmax.reduce(gel[rows, columns], axis=(1, 2))
+        heights = peaks - estimate_background(gel, background, window)[at]
         return np.where(np.isnan(gel[at]), np.nan, heights)
 
     return np.array(list(map_blocks(measure, range(len(study)), "Measuring the spots", progress)), float)
@@ -42,10 +44,11 @@ def normalise_and_complete(heights: np.ndarray, normalisation: str) -> np.ndarra
     heights = np.maximum(heights, floor)
     # Gain times abundance, fitted to the known heights, predicts the others.
     logs, gains = np.log(np.where(known, heights, 1)), np.zeros((len(heights), 1))
-    for _ in range(5):
+    for _ in range(_ALTERNATIONS):
         levels = np.sum(logs - gains, 0, where=known) / np.maximum(known.sum(0), 1)
         gains = np.sum(logs - levels, 1, where=known, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)
-    complete = np.where(known, heights, np.where(known.any(0), np.exp(gains + levels), floor))
+    predicted = np.where(known.any(0), np.exp(gains + levels), floor)
+    complete = np.where(known, heights, predicted)
     if normalisation == "none":
         return complete
     means = complete.mean(1)

@@ -50,8 +50,8 @@ class _Round:
 
 _ROUNDS = (
     _Round(coarseness=2, spacing=5, radius=6, search=4, fits=6),
-    _Round(coarseness=1, spacing=7, radius=8, search=4, fits=6),
-    _Round(coarseness=1, spacing=7, radius=7, search=3, fits=6),
+    _Round(coarseness=2, spacing=5, radius=6, search=3, fits=3),
+    _Round(coarseness=1, spacing=7, radius=7, search=3, fits=5),
 )
 _FEWEST_MATCHES = 12
 _NODES_PER_ANCHOR, _FEWEST_INTERVALS, _MOST_INTERVALS = 3, 4, 64

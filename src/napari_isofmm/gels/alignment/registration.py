@@ -56,13 +56,16 @@ class Registration:
 
 
 class Target:
-    """A reference gel, prepared once for any number of gels to be registered to it."""
+    """A reference gel, prepared once for any number of gels to be registered to it.
 
-    def __init__(self, image: np.ndarray) -> None:
+    `despite_specks` is passed to `magnification`, which sets the finest resolution.
+    """
+
+    def __init__(self, image: np.ndarray, *, despite_specks: bool = False) -> None:
         self.shape = image.shape
         if min(self.shape) < _SMALLEST_SIDE:
             raise InputError(f"Images of {self.shape[0]} x {self.shape[1]} pixels are too small to align.")
-        self.magnification = magnification(image)
+        self.magnification = magnification(image, despite_specks=despite_specks)
         self._sizes = [self.magnification]
         while len(self._sizes) < 2 or max(self.shape) > _THUMBNAIL_SIDE * self._sizes[0]:
             self._sizes.insert(0, 2 * self._sizes[0])

@@ -105,7 +105,7 @@ class _Placed:
 
 def _prepare_reference(scan: np.ndarray) -> tuple[Target, np.ndarray]:
     gel = _gel_alone(scan)
-    target = Target(gel)
+    target = Target(gel, despite_specks=True)
     return target, spot_cores(gel, target.magnification)
 
 

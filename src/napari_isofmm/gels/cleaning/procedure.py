@@ -103,7 +103,7 @@ def clean(
     Examples
     --------
     >>> import napari_isofmm as iso
-    >>> study = iso.simulate_study(shape=(128, 160), animals=1).study
+    >>> study = iso.simulate_study(shape=(160, 192), animals=1).study
     >>> study.images[0, 60:62, 80:82] = study.images.max() / 2  # a speck
     >>> cleaned = iso.clean(study)
     >>> int(cleaned.flaws[0, 60, 80])  # the number of a speck

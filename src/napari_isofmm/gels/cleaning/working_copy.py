@@ -45,7 +45,7 @@ class WorkingCopy:
         self, study: Study, flaws: Stack, restored: Callable[[int], np.ndarray], progress: Progress | None
     ) -> None:
         self._images, self._flaws = study.images, flaws
-        self.size = size = magnification(mean_gel(study, progress=progress)[0])
+        self.size = size = magnification(mean_gel(study, progress=progress)[0], despite_specks=True)
         count, shape = len(study), block_shape(study.shape, size)
         self._backgrounds, images = new_stack(count, shape), new_stack(count, shape)
         small_flaws = new_stack(count, shape, np.uint8)

@@ -14,7 +14,10 @@ from napari_isofmm.gels.filters import block_means, enlarge, fill_missing, known
 WINDOW = 100  # pixels to each side, before magnification (Morris et al., 2011)
 
 _BLOCKS_PER_WINDOW = 16
+_NOISE_BLUR, _CEILING_REACH = 0.7, 2  # blocks
+_BALL_QUANTILES = 0.05, 0.75  # the ball is as high as these lie apart
 _ASYMMETRY, _ROUGHNESS_PENALTY, _MOST_REWEIGHTINGS = 0.01, 0.1, 20
+_SETTLED = 1e-3  # the share of the weights that may still change
 _MOST_KNOTS = 30
 
 
@@ -36,29 +39,28 @@ def estimate_background(image: np.ndarray, method: str, window: int) -> np.ndarr
     size = max(1, min(window, min(image.shape)) // _BLOCKS_PER_WINDOW)
     blocks = block_means(image, size)
     reach = max(1, round(min(window, max(image.shape)) / size / 2))
-    return enlarge(
-        _SMOOTH[method](fill_missing(blocks), np.isfinite(blocks), reach).astype(np.float32), size, image.shape
-    )
+    background = _SMOOTH[method](fill_missing(blocks), np.isfinite(blocks), reach)
+    return enlarge(background.astype(np.float32), size, image.shape)
 
 
 def _smooth_minimum(blocks: np.ndarray, known: np.ndarray, reach: int) -> np.ndarray:
     """Open the smoothed gel, and smooth away the corners that this leaves."""
-    blocks = ndimage.gaussian_filter(blocks, 0.7)
+    blocks = ndimage.gaussian_filter(blocks, _NOISE_BLUR)
     # In a window beyond a scan's end, a spot that the end cuts would pass for background.
     opened = fill_missing(opening(blocks, reach, reach, centres=known))
     # Beside a dark wedge or rim, smoothing would lift the background above the gel.
-    ceiling = windowed_minimum(blocks, 2, 2) + np.median(blocks - opened)
+    ceiling = windowed_minimum(blocks, _CEILING_REACH, _CEILING_REACH) + np.median(blocks - opened)
     return np.minimum(ndimage.gaussian_filter(opened, reach / 3, mode="nearest"), ceiling)
 
 
 def _rolling_ball(blocks: np.ndarray, known: np.ndarray, reach: int) -> np.ndarray:
     """Roll a ball under the surface (Sternberg, 1983). Its height follows the data, so units do not matter."""
-    low, high = np.quantile(known_sample(blocks), [0.05, 0.75])
-    squared = (np.mgrid[-reach : reach + 1, -reach : reach + 1] ** 2).sum(0) / reach**2
-    ball = (high - low) * np.sqrt(np.maximum(1 - squared, 0))
-    shape = {"footprint": squared <= 1, "structure": ball, "mode": "nearest"}
-    centres = np.where(known, ndimage.grey_erosion(blocks, **shape), -np.inf)
-    return fill_missing(ndimage.grey_dilation(centres, **shape))
+    low, high = np.quantile(known_sample(blocks), _BALL_QUANTILES)
+    squared_radii = (np.mgrid[-reach : reach + 1, -reach : reach + 1] ** 2).sum(0) / reach**2
+    heights = (high - low) * np.sqrt(np.maximum(1 - squared_radii, 0))
+    ball = {"footprint": squared_radii <= 1, "structure": heights, "mode": "nearest"}
+    centres = np.where(known, ndimage.grey_erosion(blocks, **ball), -np.inf)
+    return fill_missing(ndimage.grey_dilation(centres, **ball))
 
 
 def _asymmetric_least_squares(blocks: np.ndarray, known: np.ndarray, reach: int) -> np.ndarray:
@@ -68,16 +70,17 @@ def _asymmetric_least_squares(blocks: np.ndarray, known: np.ndarray, reach: int)
     bends = [np.diff(np.eye(count), 2, axis=0) for count in (rows, columns)]
     penalty = np.kron(bends[0].T @ bends[0], np.eye(columns)) + np.kron(np.eye(rows), bends[1].T @ bends[1])
     penalty = _ROUGHNESS_PENALTY * penalty + 1e-9 * np.eye(len(penalty))
+    # Products of each pair of splines along an axis give B'WB without forming B.
     pairs = [(basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, across)]
     level = float(blocks.min())
-    values, weights = blocks.astype(float) - level, known * 1.0
+    values, weights = blocks.astype(float) - level, known.astype(float)
     for _ in range(_MOST_REWEIGHTINGS):
         gram = (pairs[0].T @ weights @ pairs[1]).reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
         factor = linalg.cho_factor(gram.reshape(penalty.shape) + penalty)
         coefficients = linalg.cho_solve(factor, (down.T @ (weights * values) @ across).ravel())
         surface = down @ coefficients.reshape(rows, columns) @ across.T
         previous, weights = weights, known * np.where(values > surface, _ASYMMETRY, 1 - _ASYMMETRY)
-        if np.mean(previous != weights) < 1e-3:
+        if np.mean(previous != weights) < _SETTLED:
             break
     return surface + level
 

@@ -61,9 +61,11 @@ def find_standard(samples: pd.DataFrame, standard: str | None = None, *, strict:
 
 def gels_lacking_standard(samples: pd.DataFrame, *, strict: bool = False) -> list[str]:
     """Name the gels without exactly one internal standard, if most of the gels have one beside two samples."""
-    gels, names = physical_gels(samples), samples[next(each for each in samples if _is_called(each, "gel"))]
+    gel_column = next(column for column in samples if _is_called(column, "gel"))
+    gels, names = physical_gels(samples), samples[gel_column]
     for marked in _marks(samples, None, strict):
-        if sum(marked[images].sum() == 1 and len(images) > 2 for images in gels) >= len(gels) / 2:
+        with_standard = [images for images in gels if marked[images].sum() == 1 and len(images) > 2]
+        if len(with_standard) >= len(gels) / 2:
             return [str(names.iloc[images[0]]) for images in gels if marked[images].sum() != 1]
     return []
 
@@ -97,6 +99,9 @@ def dye_column(samples: pd.DataFrame) -> str | None:
 def dige_ratios(prepared: Study, *, standard: str | None = None) -> Study:
     """Express each sample as a log2 ratio to the internal standard on its own gel.
 
+    The standard's log2 image is subtracted from those of the other dyes on that gel, which cancels whatever the gel
+    did to all of them.
+
     Parameters
     ----------
     prepared
@@ -109,6 +114,20 @@ def dige_ratios(prepared: Study, *, standard: str | None = None) -> Study:
     -------
     Study
         The log ratios, without the standard's rows.
+
+    Raises
+    ------
+    InputError
+        If the sheet lacks `gel` or `dye`, the images are not log2, or a gel does not have exactly one standard.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import napari_isofmm as iso
+    >>> images = iso.simulate_study(shape=(96, 128), animals=1).study.images[:3]
+    >>> study = iso.Study(images, pd.DataFrame({"gel": "A", "dye": ["Cy2", "Cy3", "Cy5"]}))
+    >>> iso.dige_ratios(iso.preprocess(study)).samples["dye"].tolist()
+    ['Cy3', 'Cy5']
     """
     require_gels(prepared, "A DIGE ratio")
     if not is_dige(prepared.samples):

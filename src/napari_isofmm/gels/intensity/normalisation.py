@@ -7,6 +7,7 @@ import numpy as np
 from napari_isofmm.gels.filters import MAD_TO_SD
 
 _REFINEMENTS = 8
+_OUTLIER_SDS = 3
 
 
 def stable_gains(values: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def stable_gains(values: np.ndarray) -> np.ndarray:
         Gains with a geometric mean near 1; NaN for a gel with no positive value.
     """
     known = values > 0
-    places = known.sum(0) >= known.any(1).sum() / 2
+    places = known.sum(0) >= known.any(1).sum() / 2  # on at least half of the gels that show anything
     gains = np.full(len(values), np.nan)
     gels = known[:, places].any(1)
     if not gels.any():
@@ -65,7 +66,7 @@ def robust_orthogonal_regression(x: np.ndarray, y: np.ndarray) -> tuple[float, f
     intercept = float(np.median(y - slope * x))
     for _ in range(_REFINEMENTS):
         misses = np.abs(y - intercept - slope * x)
-        near = misses <= 3 * MAD_TO_SD * np.median(misses)
+        near = misses <= _OUTLIER_SDS * MAD_TO_SD * np.median(misses)
         if near.sum() < 3:
             break
         intercept, slope = orthogonal_regression(x[near], y[near])
@@ -73,5 +74,6 @@ def robust_orthogonal_regression(x: np.ndarray, y: np.ndarray) -> tuple[float, f
 
 
 def _main_slope(centred: np.ndarray) -> float:
+    """Return the slope of the first principal component of ``(k, 2)`` points."""
     (xx, xy), (_, yy) = centred.T @ centred
     return float(np.tan(np.arctan2(2 * xy, xx - yy) / 2))

@@ -10,7 +10,7 @@ import numpy as np
 from napari_isofmm.blocks import map_blocks, run_blocks
 from napari_isofmm.errors import InputError, check_choice, listing
 from napari_isofmm.gels.averaging import masked_gel, mean_gel
-from napari_isofmm.gels.filters import known_sample, magnification, pixel_noise
+from napari_isofmm.gels.filters import known_sample, magnification, pixel_noise, quantile, replaced, zero_missing
 from napari_isofmm.gels.intensity.backgrounds import BACKGROUNDS, WINDOW, check_window, estimate_background
 from napari_isofmm.gels.intensity.masking import protein_pixels
 from napari_isofmm.gels.intensity.normalisation import orthogonal_regression, robust_orthogonal_regression, stable_gains
@@ -30,7 +30,7 @@ _LEAST_OFFSET = 0.05  # of the mean intensity
 _LOW_QUANTILE, _DIP_MARGIN = 0.002, 1.6  # together, about 4.6 standard deviations of Gaussian noise
 _NOISE_MARGIN = 4.0  # standard deviations; a smooth minimum itself lies a little below the true background
 _FLOOR = 0.1  # of the offset: the rare values below it are raised to it
-_MOST_PLACES = 4000
+_MOST_PLACES = 4000  # spot pixels on which the gains are estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,27 @@ class _Summary:
     noise: float
     on_spots: np.ndarray
     off_gel: float
+
+
+class _TypicalGel:
+    """The mean gel without its background, which tells how much protein lies where a gel does not reach."""
+
+    def __init__(self, signal: np.ndarray) -> None:
+        self._signal = signal
+        self._mean = _known_mean(signal)
+
+    def total_of(self, signal: np.ndarray) -> float:
+        """Return a gel's mean intensity, corrected for the share of the protein in the part that it does not cover."""
+        total, missing = _known_mean(signal), np.isnan(signal)
+        if not missing.any():
+            return total
+        here = _known_mean(replaced(self._signal, missing, np.nan))
+        return total * self._mean / here if here > 0 else total
+
+
+def _known_mean(image: np.ndarray) -> float:
+    count = image.size - np.count_nonzero(np.isnan(image))
+    return float(zero_missing(image).sum(dtype=float)) / count if count else np.nan
 
 
 def preprocess(
@@ -56,7 +77,9 @@ def preprocess(
 ) -> Study:
     """Remove each gel's background, bring the gels to one scale, and take log2.
 
-    ``background="minimum", normalisation="total"`` is the preparation of Morris et al. (2011).
+    By default the background is a morphological opening of the gel with its noise averaged out, and the gain comes
+    from the half of the spot pixels that vary least between gels. The groups are never consulted.
+    ``background="minimum", normalisation="total"`` is the preparation of [1]_; the regressions are those of [2]_.
 
     Parameters
     ----------
@@ -82,6 +105,24 @@ def preprocess(
     Study
         ``log2((gel - background) / gain + offset)``, with the mean intensity near 1 before the offset. Missing and
         excluded pixels are NaN. `preprocessing` records the options, the window and the offset.
+
+    Raises
+    ------
+    InputError
+        If the study does not hold linear 2-D gels in one frame, an option is unknown or out of range, or a gel is
+        blank.
+
+    References
+    ----------
+    .. [1] Morris et al. (2011), doi:10.1214/10-AOAS407.
+    .. [2] Daszykowski et al. (2009), Automatic preprocessing of electrophoretic images.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> prepared = iso.preprocess(iso.simulate_study(shape=(96, 128), animals=1).study)
+    >>> prepared.preprocessing["scale"], prepared.preprocessing["background"]
+    ('log2', 'smooth minimum')
     """
     require_linear(study, "Preprocessing")
     require_one_frame(study)
@@ -93,10 +134,11 @@ def preprocess(
 
     mean, _ = mean_gel(study, progress=progress, read=gel_only if trim_edges else masked_gel)
     window = int(window or WINDOW * magnification(mean))
+    # Whatever the background, the spots are found after a rolling ball, as Daszykowski et al. do.
     target = mean - estimate_background(mean, "rolling ball", window)
     places = np.flatnonzero(protein_pixels(target))
     places = places[:: len(places) // _MOST_PLACES + 1]
-    typical = mean - estimate_background(mean, background, window)
+    typical = _TypicalGel(mean - estimate_background(mean, background, window))
     images = new_stack(len(study), study.shape)
 
     def subtract(index: int) -> _Summary:
@@ -104,8 +146,8 @@ def preprocess(
         gel = without_off_gel(whole) if trim_edges else whole
         trimmed = 0.0 if gel is whole else np.isnan(gel).mean() - np.isnan(whole).mean()
         images[index] = signal = gel - estimate_background(gel, background, window)
-        low = np.quantile(known_sample(middle_of(signal)), _LOW_QUANTILE)
-        return _Summary(_total(signal, typical), low, pixel_noise(signal), signal.flat[places], trimmed)
+        low = quantile(known_sample(middle_of(signal)), _LOW_QUANTILE)
+        return _Summary(typical.total_of(signal), low, pixel_noise(signal), signal.take(places), trimmed)
 
     summaries = list(map_blocks(subtract, range(len(study)), "Removing the background", progress))
     _require_signal(study, summaries)
@@ -114,8 +156,11 @@ def preprocess(
         offset = _offset(summaries, intercepts, gains)
 
     def take_log(index: int) -> None:
-        scaled = (images[index] - np.float32(intercepts[index])) / np.float32(gains[index]) + np.float32(offset)
-        images[index] = np.log2(np.maximum(scaled, np.float32(_FLOOR * offset)))
+        scaled = images[index] - np.float32(intercepts[index])
+        scaled /= np.float32(gains[index])
+        scaled += np.float32(offset)
+        np.maximum(scaled, np.float32(_FLOOR * offset), out=scaled)
+        images[index] = np.log2(scaled, out=scaled)
 
     run_blocks(take_log, range(len(study)), "Normalising", progress)
     record = dict(scale="log2", background=background, normalisation=normalisation, window=window, offset=float(offset))
@@ -132,18 +177,6 @@ def _edge_notes(study: Study, summaries: list[_Summary]) -> list[str]:
     ]
 
 
-def _total(signal: np.ndarray, typical: np.ndarray) -> float:
-    """Return the mean intensity, corrected for the share of the protein in the part that this gel does not cover."""
-    covered = np.isfinite(signal)
-    if not covered.any():
-        return np.nan
-    total = float(signal.mean(dtype=float, where=covered))
-    if covered.all():
-        return total
-    here, everywhere = (typical.mean(dtype=float, where=part) for part in (covered, np.isfinite(typical)))
-    return total * everywhere / here if here > 0 else total
-
-
 def _offset(summaries: list[_Summary], intercepts: np.ndarray, gains: np.ndarray) -> float:
     """Return one offset for all gels, which lifts their noise clear of 0 where it dips below the background."""
     dip = float(np.nanmedian((intercepts - [summary.low for summary in summaries]) / gains))
@@ -154,7 +187,7 @@ def _offset(summaries: list[_Summary], intercepts: np.ndarray, gains: np.ndarray
 def _require_signal(study: Study, summaries: list[_Summary]) -> None:
     """Refuse blank gels. One that is wholly missing, as cleaning leaves a failed gel, just stays so."""
     totals = np.array([summary.total for summary in summaries])
-    blank = np.array(study.names)[(totals <= 0) | np.isnan(totals).all()].tolist()
+    blank = study.names if np.isnan(totals).all() else np.array(study.names)[totals <= 0].tolist()
     if blank:
         raise InputError(
             f"Nothing stands above the background in {listing(blank)}. Leave out any blank gel, and check that "
@@ -176,11 +209,12 @@ def _intercepts_and_gains(
         if found.any():
             gains[found] = relative[found] * np.median(totals[found] / relative[found])
     elif normalisation in _REGRESSIONS:
-        x, unit = target.flat[places].astype(float), np.nanmean(target, dtype=float)
+        on_mean_gel, unit = target.take(places).astype(float), np.nanmean(target, dtype=float)
+        regress = _REGRESSIONS[normalisation]
         for index, summary in enumerate(summaries):
             known = np.isfinite(summary.on_spots)
             if known.sum() > 2:
-                intercept, slope = _REGRESSIONS[normalisation](x[known], summary.on_spots[known].astype(float))
+                intercept, slope = regress(on_mean_gel[known], summary.on_spots[known].astype(float))
                 if slope * unit > 0:
                     intercepts[index], gains[index] = intercept, slope * unit
     return intercepts, gains
