@@ -120,12 +120,16 @@ class Contrast:
         table = self._table(labels, peaks, probability, folds=delta is None)
         return Regions(labels, table, threshold, probability, size, fold_change, fdr, self.comparison, cost_ratio)
 
+    def at_pixels(self, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the estimate and the ends of its 95 % interval at some flat positions."""
+        return tuple(image.ravel()[pixels] for image in (self.mean, *self._table_interval))
+
     @functools.cached_property
     def _table_interval(self) -> tuple[np.ndarray, np.ndarray]:
         return self.interval()
 
     def _table(self, labels: np.ndarray, peaks: np.ndarray, probability: np.ndarray, *, folds: bool) -> pd.DataFrame:
-        effect, low, high = (image.ravel()[peaks] for image in (self.mean, *self._table_interval))
+        effect, low, high = self.at_pixels(peaks)
         columns = place_columns(labels, peaks, self.coordinates)
         columns["peak_probability"] = np.zeros(len(peaks))
         inside = np.flatnonzero(labels > 0)

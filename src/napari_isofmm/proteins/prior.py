@@ -1,0 +1,81 @@
+"""What the proteins together say about each one: empirical Bayes priors for their changes (Stephens 2017)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from napari_isofmm.fmm.mixture import mixture_weights
+
+# A narrower spread of changes cannot be told from a slightly too wide spread of errors, so is not taken for changes.
+_NARROWEST = 3.0  # usual standard errors
+_WIDTH_RATIO = 1.4
+_UNCHANGED_COUNT, _UNCHANGED_SHARE = 10.0, 0.1  # imagined proteins that did not change, at most this share of the real
+_TINY_COUNT = 1e-3
+_GRID = np.linspace(-8, 8, 321)  # standard errors about an estimate
+_UNFITTED_SHARE = 0.3  # of the prior on changes: spread evenly over the widths, since few changes cannot fix its shape
+_INFLATIONS = 4.0 * 2.0 ** np.arange(16)  # of an F statistic, by a protein that changed
+LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """For each protein: the probability that it changed the way of its estimate, and how much if it changed."""
+
+    probability: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def posterior_changes(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray) -> Changes:
+    """Fit a prior to all the estimates, and return each one's posterior.
+
+    The prior is a point mass at 0, and uniforms from 0 up and from 0 down, so that rises and falls may differ in number
+    and size. A posterior allows for selection: it is as right for the proteins that made the list as for any.
+    """
+    narrowest = _NARROWEST * np.median(errors)
+    count = int(np.log(max(2 * np.abs(estimates).max() / narrowest, 1)) / np.log(_WIDTH_RATIO)) + 2
+    widths = narrowest * _WIDTH_RATIO ** np.arange(count)
+    ends = np.concatenate([widths, -widths])
+    b, s, d = estimates[:, None], errors[:, None], df[:, None]
+    # By symmetry, each uniform is integrated in the lower tail, where the t distribution is precise.
+    side = np.where(b < 0, -1, 1)
+    uniforms = np.abs(special.stdtr(d, side * (ends - b) / s) - special.stdtr(d, -np.abs(b) / s)) / np.abs(ends)
+    weights, shares = _fit_mixture(np.column_stack([stats.t.pdf(b / s, d) / s, uniforms]))
+    probability = np.sum(shares[:, 1:], axis=1, where=np.sign(ends) == side)
+
+    changes = b + s * _GRID
+    slab = (1 - _UNFITTED_SHARE) * weights[1:] / weights[1:].sum() + _UNFITTED_SHARE / len(ends)
+    density = np.zeros(changes.shape)
+    for end, weight in zip(ends, slab, strict=True):
+        density += weight / abs(end) * ((changes / end > 0) & (changes / end <= 1))
+    density *= stats.t.pdf(_GRID, d)
+    density /= density.sum(axis=1, keepdims=True)
+    below = np.cumsum(density, axis=1) - density / 2
+    tail = (1 - LEVEL) / 2
+    low, high = np.array([np.interp([tail, 1 - tail], *pair) for pair in zip(below, changes, strict=True)]).T
+    return Changes(probability, (density * changes).sum(axis=1), low, high)
+
+
+def probability_of_any_change(f_values: np.ndarray, df_between: float, df: np.ndarray) -> np.ndarray:
+    """Return the probability that each protein changed, given its F statistic.
+
+    If a changed protein's effects are normal about 0, its statistic is F times a constant. The prior is a mixture of
+    such constants, and of 1 for no change.
+    """
+    scales = np.concatenate([[1.0], _INFLATIONS])
+    likelihood = stats.f.pdf(np.maximum(f_values, 1e-12)[:, None] / scales, df_between, df[:, None]) / scales
+    return 1 - _fit_mixture(likelihood)[1][:, 0]
+
+
+def _fit_mixture(likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights of the columns, of which the first is no change, and each protein's posterior share in each."""
+    likelihood = np.maximum(likelihood, np.finfo(float).tiny ** 0.5)
+    imagined = np.full(likelihood.shape[1], _TINY_COUNT)
+    imagined[0] = min(_UNCHANGED_COUNT, _UNCHANGED_SHARE * len(likelihood))
+    weights = mixture_weights(likelihood, np.ones(len(likelihood)), imagined)
+    joint = likelihood * weights
+    return weights, joint / joint.sum(axis=1, keepdims=True)
