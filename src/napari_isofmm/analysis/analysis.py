@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -48,7 +48,11 @@ class Analysis(AnalysisState):
     asked, amounts
         The formula before any batch joined it, and the table of spots in which the samples are compared as wholes.
     model, contrast, regions
-        The fit, the comparison, and where it is flagged.
+        The fit, the comparison, and where it is flagged. Of several contrasts, these are the first.
+    comparisons
+        The `Regions` of every contrast, by its text; `by_contrast` gives all the results of each.
+    proteins, protein_tests
+        Of gels: every protein's amount on each fitted gel, and its change in the contrast, listed or not.
     findings
         The regions under their `pick` numbers, and the places that the user added or annotated, each with its
         `status`, `verdict`, `identification` and `comment`. `region` is 0 where nothing is flagged.
@@ -68,6 +72,8 @@ class Analysis(AnalysisState):
         The `notes`, each with the step that made it.
     saturated, tested
         True where any scan is clipped; and the spot tests before the limits are applied.
+    further
+        The results of the contrasts after the first.
     """
 
     def __repr__(self) -> str:
@@ -216,7 +222,7 @@ def analyze(
     source: Source,
     *,
     model: str | None = None,
-    contrast: str | None = None,
+    contrast: str | Sequence[Any] | None = None,
     settings: Settings | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
@@ -233,11 +239,39 @@ def analyze(
         A sample sheet, a folder, a DataFrame with a `file` column, or a `Study`.
     model, contrast
         Such as ``"group + (1 | animal)"`` and ``"treated - control"``. If omitted, the sheet suggests them.
+        The contrast may also be a list of contrasts, ``"all pairs"``, or ``"any time"`` for whether any level of the
+        factor `time` differs. One fit answers them all.
     settings, **changes
         `Settings`, and any of its fields as keywords, such as ``fdr=0.05`` or ``align=False``.
     checkpoints
         A folder in which finished steps are kept until the run succeeds. The same call then resumes after an
         interruption, and repeats whatever changed scans or settings affect.
+
+    Returns
+    -------
+    Analysis
+        Read its `concerns` first, and then `regions.table`. For gels, that has a row for each protein that changed,
+        with its `q_value` and `protein_log2_fold`.
+
+    Raises
+    ------
+    InputError
+        If a file, the sheet or a setting cannot be used. What can be seen ahead is refused before the slow steps.
+
+    References
+    ----------
+    Morris, Baladandayuthapani, Herrick, Sanna and Gutstein (2011), Annals of Applied Statistics,
+    doi:10.1214/10-AOAS407. Stephens (2017), Biostatistics 18, 275-294.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_isofmm as iso
+    >>> curves = np.random.default_rng(0).normal(0, 0.2, (12, 64))
+    >>> curves[8:, 16:32] += 2
+    >>> study = iso.Study(curves, {"dose": ["control"] * 4 + ["low"] * 4 + ["high"] * 4})
+    >>> analysis = iso.analyze(study, contrast=["low - control", "high - control"], log2=True)
+    >>> {text: len(regions) for text, regions in analysis.comparisons.items()}
+    {'low - control': 0, 'high - control': 1}
     """
     given = {name: value for name, value in (("model", model), ("contrast", contrast)) if value is not None}
     analysis = begin(source, (settings or Settings()).update(**given, **changes))
@@ -280,7 +314,27 @@ def begin(source: Source, settings: Settings) -> Analysis:
 
 
 def open_analysis(path: str | os.PathLike[str], *, progress: Progress | None = None) -> Analysis:
-    """Reopen a file written by `Analysis.save`. It needs none of the scans, and opening it runs no code."""
+    """Reopen a file written by `Analysis.save`. It needs none of the scans, and opening it runs no code.
+
+    Returns
+    -------
+    Analysis
+        As it was saved. One from an earlier version keeps the methods that it was made with, also through `update`.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no saved analysis, or was written by a newer version.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, napari_isofmm as iso
+    >>> study = iso.Study(np.random.default_rng(0).normal(size=(6, 32)), {"group": list("aaabbb")})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     iso.analyze(study, delta=1, fdr=0.05).save(f"{folder}/mine.isofmm")
+    ...     iso.open_analysis(f"{folder}/mine.isofmm").settings
+    Settings(delta=1, fdr=0.05)
+    """
     analysis = Analysis(**read_analysis(path, progress).parts())
     was_saved_without_findings = "results" in analysis.done and analysis.findings is None
     return advance(analysis, progress=progress) if was_saved_without_findings else analysis

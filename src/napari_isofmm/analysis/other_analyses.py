@@ -14,8 +14,8 @@ from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.concerns.design.settling import settled_design
 from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
 from napari_isofmm.analysis.pipeline import advance
-from napari_isofmm.analysis.state import ready
-from napari_isofmm.errors import InputError
+from napari_isofmm.analysis.state import AnalysisState, ready
+from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.matrices import Design, build_design
 from napari_isofmm.fmm.design.suggestion.by_name import formula_by_name
@@ -43,6 +43,7 @@ def run_spot_tests(analysis: Analysis, progress: Progress) -> tuple[Analysis, Sp
     analysis = advance(analysis, "load", progress=progress)
     if plan.raw_kind(analysis) != "gel":
         raise InputError("Spot tests need scans of 2-D gels. For spectra, test the peaks.")
+    _only_contrast(analysis, plan.planned_design(analysis))
     analysis = advance(analysis, progress=progress)
     if analysis.spot_tests is None:
         raise InputError(" ".join(analysis.notes_of("spot tests")) or "No spots were found on these gels.")
@@ -66,6 +67,7 @@ def run_peaks(analysis: Analysis, progress: Progress, **options: Any) -> tuple[A
     analysis = advance(analysis, "load", progress=progress)
     if len(ready(analysis.loaded).shape) != 1:
         raise InputError("Peaks are found in spectra or other curves. For gels, test the spots.")
+    _only_contrast(analysis, plan.planned_design(analysis))
     analysis = advance(analysis, "contrast", progress=progress)
     model, contrast = ready(analysis.model), ready(analysis.contrast)
     chosen = contrast.comparison.weights
@@ -115,10 +117,17 @@ def probability_table(names: Sequence[str] | np.ndarray, probabilities: pd.DataF
     return table.join(probabilities.reset_index(drop=True).rename(columns=lambda level: f"P({level})"))
 
 
+def _only_contrast(analysis: AnalysisState, design: Design) -> str | tuple[float, ...]:
+    contrasts = plan.planned_contrasts(analysis, design)
+    if len(contrasts) > 1:
+        raise InputError(f"This analysis takes one contrast at a time. Choose one of {listing(contrasts)}.")
+    return contrasts[0]
+
+
 def _prepared_question(analysis: Analysis, progress: Progress) -> tuple[Analysis, tuple[Study, Design, Any]]:
     analysis = advance(analysis, "load", progress=progress)
     design = plan.planned_design(analysis)
-    comparison = design.contrast(plan.planned_contrast(analysis, design))  # refused before the slow steps
+    comparison = design.contrast(_only_contrast(analysis, design))  # refused before the slow steps
     analysis = advance(analysis, "prepare", progress=progress)
     if (structure := plan.sheet_structure(analysis)) is not None and structure.doubtful:
         design = settled_design(analysis, spot_amounts(ready(analysis.prepared), ready(analysis.study), progress))

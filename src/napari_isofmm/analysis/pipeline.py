@@ -11,9 +11,10 @@ import pandas as pd
 from napari_isofmm.analysis.budget import check_room
 from napari_isofmm.analysis.concerns.concern import with_concerns
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import AnalysisState, Note, State
+from napari_isofmm.analysis.state import AnalysisState, FurtherContrast, Note, State, ready
 from napari_isofmm.analysis.steps.order import STEPS, leading_to, stale_steps, still_needed, with_followers
-from napari_isofmm.analysis.steps.step import Step
+from napari_isofmm.analysis.steps.step import Made, Step
+from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.errors import listing
 from napari_isofmm.gels.intensity.dige import physical_gels
@@ -66,6 +67,11 @@ def revise(analysis: State, settings: Settings) -> State:
     cleared: dict[str, Any] = {output: None for step in stale for output in STEPS[step].outputs}
     if analysis.source is None:  # arrays cannot be read again
         cleared.pop("loaded", None)
+    cleared["further"] = tuple(
+        replace(each, outputs={name: value for name, value in each.outputs.items() if name not in cleared})
+        for each in analysis.further
+        if "contrast" not in stale
+    )
     if analysis.raised is not None:
         cleared["raised"] = tuple(concern for concern in analysis.raised if concern.step not in stale)
     return replace(
@@ -93,7 +99,7 @@ def regroups_dyes(analysis: AnalysisState, settings: Settings) -> bool:
 def _run_step(step: Step, analysis: State, progress: Progress, checkpoints: Checkpoints | None) -> State:
     made = None if checkpoints is None else checkpoints.restore(step, analysis, progress)
     if made is None:
-        made = step.work(analysis, progress)
+        made = _for_each_contrast(step, analysis, progress) if step.is_per_contrast else step.work(analysis, progress)
         if checkpoints is not None:
             checkpoints.keep(step, made, analysis, progress)
     analysis = replace(analysis, done=(*analysis.done, step.name), **made.outputs)
@@ -105,6 +111,27 @@ def _run_step(step: Step, analysis: State, progress: Progress, checkpoints: Chec
         return analysis
     own = [replace(concern, step=step.name) for concern in found]
     return replace(analysis, raised=with_concerns(analysis.raised or (), own))
+
+
+def _for_each_contrast(step: Step, analysis: AnalysisState, progress: Progress) -> Made:
+    """Do a step's work for every contrast. A note that is not true of all of them says which it is about."""
+    if analysis.contrast is None:
+        asked = plan.planned_contrasts(analysis, ready(analysis.model).design)
+        analysis = replace(analysis, further=tuple(FurtherContrast(each, {}) for each in asked[1:]))
+    nothing = dict.fromkeys(step.outputs)
+    views = analysis.by_contrast()
+    made = [step.work(view, progress) for view in views]
+    further = tuple(
+        replace(contrast, outputs={**contrast.outputs, **nothing, **its.outputs})
+        for contrast, its in zip(analysis.further, made[1:], strict=True)
+    )
+    notes = []
+    for view, its in zip(views, made, strict=True):
+        text = ready(its.outputs.get("contrast", view.contrast)).comparison.text
+        for note in its.notes:
+            is_clear = text in note or all(note in each.notes for each in made)
+            notes.append(note if is_clear else f"For '{text}': {note}")
+    return Made({**made[0].outputs, "further": further}, notes)
 
 
 def _with_notes(analysis: State, step: Step, texts: Iterable[str]) -> State:

@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis.concerns.sheet.terms import possible_designs
+from napari_isofmm.analysis.settings import ALL_PAIRS, is_weights
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design.formula import quote
@@ -27,16 +29,21 @@ from napari_isofmm.study import image_names
 def check_contrast(analysis: AnalysisState) -> None:
     """Refuse a model that cannot be fitted to the sheet, or a contrast that cannot be made in it."""
     design = planned_design(analysis) if analysis.model is None else analysis.model.design
-    contrast = planned_contrast(analysis, design)
     try:
-        design.contrast(contrast)
+        _resolve_contrasts(analysis, design)
     except InputError:
         # It may have been written for an earlier fit, which a batch had joined and will join again.
         for wider in possible_designs(design, analysis.settings) if analysis.model is None else ():
             with suppress(InputError):
-                wider.contrast(contrast)
+                _resolve_contrasts(analysis, wider)
                 return
         raise
+
+
+def _resolve_contrasts(analysis: AnalysisState, design: Design) -> None:
+    for contrast in planned_contrasts(analysis, design):
+        if not isinstance(contrast, str) or design.level_test(contrast) is None:
+            design.contrast(contrast)
 
 
 def raw_kind(analysis: AnalysisState) -> str:
@@ -194,10 +201,24 @@ def answer_models(analysis: AnalysisState, question: OpenQuestion) -> dict[str, 
 
 
 def planned_contrast(analysis: AnalysisState, design: Design) -> str | tuple[float, ...]:
-    """Return the contrast that was asked for, or else the likeliest one."""
+    """Return the first of `planned_contrasts`."""
+    return planned_contrasts(analysis, design)[0]
+
+
+def planned_contrasts(analysis: AnalysisState, design: Design) -> list[str | tuple[float, ...]]:
+    """Return the contrasts that were asked for, with "all pairs" spelt out; or else the likeliest one."""
+    asked: Any = analysis.settings.contrast
+    if asked is not None:
+        contrasts: list[Any] = []
+        for each in asked if isinstance(asked, tuple) and not is_weights(asked) else [asked]:
+            means_all = isinstance(each, str) and each.casefold().split() == ALL_PAIRS.split()
+            contrasts += design.all_pairs() if means_all and not design.can_estimate(each) else [each]
+        return list(dict.fromkeys(contrasts))
+    return [_likeliest_contrast(analysis, design)]
+
+
+def _likeliest_contrast(analysis: AnalysisState, design: Design) -> str:
     settings = analysis.settings
-    if settings.contrast is not None:
-        return settings.contrast
     preferred: Iterable[str] = ()
     if not settings.infer_design:
         preferred = contrasts_by_name(design.questions.terms, design.factors, design.covariates)

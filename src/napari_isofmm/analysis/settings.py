@@ -33,6 +33,9 @@ from napari_isofmm.transforms.wavelet import Wavelet
 
 THOROUGH, BASIC, PUBLISHED = PREPARATIONS = ("thorough", "basic", "published")
 
+BY_PROTEIN, BY_PIXEL = "proteins", "pixels"
+ALL_PAIRS = "all pairs"
+
 # The groups of flags.
 COMPARING, LOADING, PREPARING = "what to compare", "loading", "alignment and preparation"
 FLAGGING, FITTING = "what to flag", "the fit"
@@ -99,7 +102,10 @@ class Settings:
     points
         Spot positions that replace those Pinnacle detects. A third number is the spot's own.
     model, contrast
-        Suggested from the sheet when None.
+        Suggested from the sheet when None. The contrast may also be a list of contrasts, ``"all pairs"``, or a question
+        such as ``"any time"``.
+    count
+        What the false discovery rate of gels counts: ``"proteins"``, or ``"pixels"`` as in Morris et al. (2011).
     infer_design
         Whether those suggestions, and the DIGE standard, come from the sheet's structure and the gels' likeness.
         Otherwise they come from a few usual names, as in analyses that were saved in format 1.
@@ -301,8 +307,23 @@ class Settings:
         None, kinds.Kind(), Flag(FITTING, "COLUMN", "a subject variance for each level of this column")
     )
 
-    contrast: str | tuple[float, ...] | None = setting(
-        None, kinds.Kind(), Flag(COMPARING, "TEXT", 'such as "treated - control"; suggested if omitted')
+    contrast: str | tuple[Any, ...] | None = setting(
+        None,
+        kinds.Kind(),
+        Flag(
+            COMPARING,
+            "TEXT",
+            'such as "treated - control", "all pairs" or "any time"; may be repeated; suggested if omitted',
+            parsing={"action": "append"},
+        ),
+    )
+
+    count: str = setting(
+        BY_PROTEIN,
+        kinds.Choice("thing to count", {BY_PROTEIN: "Proteins (recommended)", BY_PIXEL: "Pixels, as published"}),
+        Flag(FLAGGING, "WHAT", "what the false discovery rate of gels counts"),
+        Control("FDR counts", "What the false discovery rate is a share of: the proteins listed, or the pixels flagged."),
+        chooses_method=True,
     )
 
     fold_change: float = setting(
@@ -377,6 +398,11 @@ NAMES = tuple(DECLARATIONS)
 METHOD_SETTINGS = tuple(name for name, each in DECLARATIONS.items() if each.chooses_method)
 
 
+def is_weights(contrast: object) -> bool:
+    """Whether the setting `contrast` is one contrast given as numbers, and not a text or several contrasts."""
+    return isinstance(contrast, tuple) and not any(isinstance(each, str | tuple) for each in contrast)
+
+
 def flag_spelling(name: str) -> str:
     """Return the flag that gives a setting on the command line, or nothing if it has none."""
     flag = DECLARATIONS[name].flag
@@ -389,6 +415,8 @@ def _normalised(name: str, value: Any) -> Any:
     """Turn the shorthands for a value into the value itself."""
     if name == "leave_out" and isinstance(value, str):
         return (value,)
+    if name == "contrast" and isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], str):
+        return value[0]
     if name == "transform" and isinstance(value, dict):
         for key in value:
             check_choice("wavelet option", key, [each.name for each in fields(Wavelet)])

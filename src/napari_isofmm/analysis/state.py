@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from napari_isofmm.inference.contrast import Contrast
     from napari_isofmm.inference.model import Model
     from napari_isofmm.inference.regions import Regions
+    from napari_isofmm.proteins.measuring import Proteins
+    from napari_isofmm.proteins.testing import ProteinTests
     from napari_isofmm.spectra.peaks import Peaks
     from napari_isofmm.spots.comparison import SpotTests
     from napari_isofmm.spots.pinnacle import Spots
@@ -33,6 +36,14 @@ class Note:
 
     step: str
     text: str
+
+
+@dataclass(frozen=True, eq=False)
+class FurtherContrast:
+    """A contrast after the first, as it was `asked`, and the `outputs` of the steps that run for each contrast."""
+
+    asked: str | tuple[float, ...]
+    outputs: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,10 +76,30 @@ class AnalysisState:
     issued: tuple[dict[str, Any], ...] = ()
     asked: str | None = None
     amounts: Amounts | None = None
+    proteins: Proteins | None = None
+    protein_tests: ProteinTests | None = None
+    further: tuple[FurtherContrast, ...] = ()
 
     def parts(self) -> dict[str, Any]:
         """Return every field by its name."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def by_contrast(self) -> list[Self]:
+        """Return an analysis for each contrast that was asked for. Nothing is computed or copied.
+
+        The first is this one. Each of the others is as if only its contrast had been asked for.
+        """
+        others = [
+            replace(self, settings=self.settings.update(contrast=each.asked), further=(), **each.outputs)
+            for each in self.further
+        ]
+        return [self, *others]
+
+    @property
+    def comparisons(self) -> dict[str, Regions]:
+        """The regions of each contrast, by its text. A protein has the same number in all of them."""
+        found = [self.regions, *(each.outputs.get("regions") for each in self.further)]
+        return {regions.comparison.text: regions for regions in found if regions is not None}
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -11,10 +11,8 @@ import numpy as np
 
 from napari_isofmm.fmm.design.comparisons import Comparison, LevelTest
 from napari_isofmm.inference.contrast import Contrast
-from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.protocol import Summary
 from napari_isofmm.inference.regions import AXES, Regions
-from napari_isofmm.progress import Progress
 
 _CLEAR_STEP = 2.0  # standard errors between two levels, for a pattern to show them as different
 
@@ -113,14 +111,11 @@ class LargestDifference:
         return chosen
 
 
-def contrast_of_any(model: Model, test: LevelTest, progress: Progress | None = None) -> Contrast:
-    """Return the largest difference between two levels, at each pixel."""
-    question, coordinates = LevelPairs.of(test), model.study.coordinates
-    pairs = [
-        Contrast(pair, model.posterior.summarise(pair.weights, progress), model.mask, coordinates)
-        for pair in question.pairs
-    ]
-    return Contrast(question.comparison, LargestDifference(question, tuple(pairs)), model.mask, coordinates)
+def contrast_of_any(test: LevelTest, estimate: Callable[[Comparison], Contrast]) -> Contrast:
+    """Return the largest difference between two levels at each pixel, given a way to `estimate` each pair."""
+    question = LevelPairs.of(test)
+    pairs = tuple(estimate(pair) for pair in question.pairs)
+    return replace(pairs[0], comparison=question.comparison, summary=LargestDifference(question, pairs))
 
 
 def simple_contrasts(contrast: Contrast) -> tuple[Contrast, ...]:

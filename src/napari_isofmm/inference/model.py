@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError
-from napari_isofmm.fmm.design.matrices import Design
+from napari_isofmm.fmm.design.matrices import Comparison, Design
 from napari_isofmm.inference import variation
+from napari_isofmm.inference.any_level import contrast_of_any
 from napari_isofmm.inference.blockwise import transform_all
 from napari_isofmm.inference.classification.probabilities import class_probabilities
 from napari_isofmm.inference.contrast import Contrast
@@ -64,10 +65,40 @@ class Model:
         return getattr(self.posterior, "diagnostics", None)
 
     def contrast(self, contrast: str | ArrayLike, *, progress: Progress | None = None) -> Contrast:
-        """Estimate a contrast: ``"control - long"``, a covariate, ``"mean"``, or one weight per effect."""
-        comparison = self.design.contrast(contrast)
-        summary = self.posterior.summarise(comparison.weights, progress)
-        return Contrast(comparison, summary, self.mask, self.study.coordinates)
+        """Estimate a contrast at every pixel, from the fit.
+
+        Parameters
+        ----------
+        contrast
+            Such as ``"treated - control"``, a covariate, ``"mean"``, an interaction, or one weight per effect.
+            ``"any time"`` gives the largest difference between two levels of the factor `time`.
+
+        Returns
+        -------
+        Contrast
+            With its estimate, intervals, probabilities and regions.
+
+        Raises
+        ------
+        InputError
+            If it names no level or covariate of the model, or cannot be estimated from these images.
+
+        Examples
+        --------
+        >>> import numpy as np, napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+        >>> curves[4:, 16:32] += 2
+        >>> model = iso.fit(iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4}), "group")
+        >>> model.contrast("treated - control").regions().table["higher_in"].tolist()
+        ['treated']
+        """
+
+        def estimate(comparison: Comparison) -> Contrast:
+            summary = self.posterior.summarise(comparison.weights, progress)
+            return Contrast(comparison, summary, self.mask, self.study.coordinates)
+
+        test = self.design.level_test(contrast) if isinstance(contrast, str) else None
+        return estimate(self.design.contrast(contrast)) if test is None else contrast_of_any(test, estimate)
 
     def variance_images(self) -> dict[str, np.ndarray]:
         """Return the variance at each pixel, for each random factor and the residual."""

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from napari_isofmm.errors import InputError
-from napari_isofmm.gels.intensity.backgrounds import estimate_background
 from napari_isofmm.inference.regions import positions
 from napari_isofmm.spots.pinnacle import Spots
 
@@ -21,8 +19,6 @@ if TYPE_CHECKING:
 ON_A_SPOT, IN_A_TAIL, BETWEEN_SPOTS = "on a spot", "in a spot's tail", "between spots"
 
 _TOP, _FOOT = 0.85, 0.03  # shares of a spot's height between which its tail lies
-
-_signals: WeakKeyDictionary[Spots, np.ndarray] = WeakKeyDictionary()  # needed again at every change of the limits
 
 
 def locate_regions(regions: Regions, spots: Spots) -> Regions:
@@ -40,11 +36,7 @@ def locate_regions(regions: Regions, spots: Spots) -> Regions:
         return replace(regions, table=table.assign(nearest_spot=nowhere, spot_distance=np.nan, location=BETWEEN_SPOTS))
     tree = KDTree(pinnacles)
     distance, nearest = tree.query(peaks)
-    if spots not in _signals:
-        _signals[spots] = spots.mean_gel - estimate_background(
-            spots.mean_gel, "smooth minimum", spots.settings["window"]
-        )
-    signal = _signals[spots]
+    signal = spots.signal
     reach = max(spots.settings["radius"], 1)
     summits = _climb(signal, peaks, reach)
     here, top = signal[tuple(peaks.T)], signal[tuple(summits.T)]

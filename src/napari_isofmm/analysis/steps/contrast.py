@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,11 @@ from napari_isofmm.errors import listing
 from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.gels.intensity.dige import dye_column, is_dige
+from napari_isofmm.inference.any_level import simple_contrasts
+from napari_isofmm.proteins.estimating import is_difference
 from napari_isofmm.progress import Progress
 
 _NOTABLE_LEAK = 0.25  # the share of a difference between dyes that the contrast would take for its own
-_ROUNDING = 1e-6
 
 
 class Compare(Step):
@@ -29,6 +31,7 @@ class Compare(Step):
     settings = ("contrast",)
     outputs = ("contrast",)
     is_quick = True
+    is_per_contrast = True
 
     def check(self, analysis: AnalysisState) -> None:
         plan.check_contrast(analysis)
@@ -44,7 +47,12 @@ class Compare(Step):
         return Made({"contrast": contrast}, notes)
 
     def concerns(self, analysis: AnalysisState, progress: Progress) -> Iterable[Concern]:
-        return [*bias_concerns(analysis, progress), *sheet_concerns(analysis, progress)]
+        biases: dict[str, Concern] = {}
+        for each in analysis.by_contrast():
+            for contrast in simple_contrasts(ready(each.contrast)):
+                for concern in bias_concerns(replace(each, contrast=contrast), progress):
+                    biases.setdefault(concern.kind, concern)
+        return [*biases.values(), *sheet_concerns(analysis, progress)]
 
 
 def dye_notes(analysis: AnalysisState, comparison: Comparison) -> Iterator[str]:
@@ -68,8 +76,7 @@ def dye_notes(analysis: AnalysisState, comparison: Comparison) -> Iterator[str]:
 
 
 def _unbalanced_notes(design: Design, comparison: Comparison) -> Iterator[str]:
-    all_alike = np.ones(len(design.x))
-    if design.factors and abs(_estimate(design, comparison, all_alike)) > _ROUNDING:
+    if design.factors and not is_difference(design, comparison.weights):
         yield (
             f"The contrast '{comparison.text}' is not a difference between groups, because its weights do not add up "
             "to 0. Its regions only show where the intensity is far from 0. To compare, write 'a - b' or "

@@ -10,6 +10,7 @@ from napari_isofmm.analysis.steps.contrast import Compare
 from napari_isofmm.analysis.steps.load import Load
 from napari_isofmm.analysis.steps.model import Fit
 from napari_isofmm.analysis.steps.prepare import Prepare
+from napari_isofmm.analysis.steps.proteins import MeasureProteins, ProteinTesting
 from napari_isofmm.analysis.steps.results import Results
 from napari_isofmm.analysis.steps.review import Review
 from napari_isofmm.analysis.steps.saturation import Saturation
@@ -27,6 +28,8 @@ _IN_ORDER = (
     Fit(),
     Compare(),
     Saturation(),
+    MeasureProteins(),
+    ProteinTesting(),
     SpotTesting(),
     Results(),
     Review(),

@@ -17,6 +17,8 @@ from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.analysis.storage.placeholders import SavedSummary
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.inference.regions import Regions
+from napari_isofmm.inference.any_level import simple_contrasts, with_patterns
+from napari_isofmm.proteins.listing import Limits, list_proteins
 from napari_isofmm.progress import Progress
 from napari_isofmm.spectra.peaks import peaks
 from napari_isofmm.spots.comparison import SpotTests, join_findings
@@ -25,10 +27,11 @@ from napari_isofmm.spots.location import locate_regions
 
 class Results(Step):
     name = "results"
-    needs = ("spots", "contrast", "saturation", "spot tests")
+    needs = ("spots", "contrast", "saturation", "protein tests", "spot tests")
     settings = ("fold_change", "delta", "fdr", "cost_ratio", "pi_markers", "mw_markers")
     outputs = ("regions", "withheld", "spot_tests", "peaks")
     is_quick = True
+    is_per_contrast = True
 
     def check(self, analysis: AnalysisState) -> None:
         settings = analysis.settings
@@ -43,12 +46,10 @@ class Results(Step):
 
     def work(self, analysis: AnalysisState, progress: Progress) -> Made:
         settings, prepared, contrast = analysis.settings, ready(analysis.prepared), ready(analysis.contrast)
-        if isinstance(contrast.summary, SavedSummary):
-            contrast.summary.complete(progress)
-        rule = {"fdr": settings.fdr} if settings.cost_ratio is None else {"cost_ratio": settings.cost_ratio}
-        regions = contrast.regions(**_least_change(settings), **rule)
-        if analysis.spots is not None and len(analysis.spots.table):
-            regions = without_slivers(locate_regions(regions, analysis.spots), analysis)
+        for part in simple_contrasts(contrast):
+            if isinstance(part.summary, SavedSummary):
+                part.summary.complete(progress)
+        regions = _by_pixel(analysis) if analysis.protein_tests is None else _by_protein(analysis)
         regions, withheld = withhold_biased(regions, analysis, progress)
         outputs: dict[str, Any] = {}
         notes = []
@@ -82,15 +83,21 @@ class Results(Step):
         return [name for name in self.settings if name in overridden]
 
     def describe(self, analysis: AnalysisState) -> Iterator[str]:
-        regions = ready(analysis.regions)
-        yield (
-            f"For the contrast '{regions.comparison.text}', the posterior probability of a difference of more than "
-            f"{least_change_text(regions)} was computed at each point, and points were flagged "
-            f"{flagging_rule_text(regions)} (Morris et al. 2011). Adjacent flagged points that changed in the same "
-            "direction were joined into regions."
-        )
-        if analysis.evening is not None:
-            yield "Slivers of a few pixels were dropped, unless they lay on the top of a spot."
+        regions, texts = ready(analysis.regions), listing(analysis.comparisons)
+        opening = f"For the contrast {texts}" if len(analysis.comparisons) == 1 else f"For each of the contrasts {texts}"
+        if analysis.protein_tests is not None:
+            yield (
+                f"{opening}, the proteins with an estimated change of at least {least_change_text(regions)} were "
+                f"listed {flagging_rule_text(regions)}, counted in proteins, and outlined on the model's contrast image."
+            )
+        else:
+            yield (
+                f"{opening}, the posterior probability of a difference of more than {least_change_text(regions)} was "
+                f"computed at each point, and points were flagged {flagging_rule_text(regions)} (Morris et al. 2011). "
+                "Adjacent flagged points that changed in the same direction were joined into regions."
+            )
+            if analysis.evening is not None:
+                yield "Slivers of a few pixels were dropped, unless they lay on the top of a spot."
         if analysis.withheld is not None and len(analysis.withheld):
             yield (
                 "Regions that a difference in focus or exposure between the groups could explain were not counted as "
@@ -109,6 +116,31 @@ def flagging_rule_text(regions: Regions) -> str:
     if regions.fdr is None:
         return f"at a cost ratio of {regions.cost_ratio:g} between false and missed findings"
     return f"at a false discovery rate of {100 * regions.fdr:g}%"
+
+
+def _by_protein(analysis: AnalysisState) -> Regions:
+    settings = analysis.settings
+    limits = Limits(
+        delta=float(np.log2(settings.fold_change) if settings.delta is None else settings.delta),
+        fold_change=float(settings.fold_change) if settings.delta is None else None,
+        fdr=settings.fdr if settings.cost_ratio is None else None,
+        cost_ratio=settings.cost_ratio,
+    )
+    regions = list_proteins(ready(analysis.proteins), ready(analysis.protein_tests), ready(analysis.contrast), limits)
+    return locate_regions(regions, ready(analysis.spots)) if _has_spots(analysis) else regions
+
+
+def _by_pixel(analysis: AnalysisState) -> Regions:
+    settings, contrast = analysis.settings, ready(analysis.contrast)
+    rule = {"fdr": settings.fdr} if settings.cost_ratio is None else {"cost_ratio": settings.cost_ratio}
+    regions = with_patterns(contrast.regions(**_least_change(settings), **rule), contrast)
+    if not _has_spots(analysis):
+        return regions
+    return without_slivers(locate_regions(regions, ready(analysis.spots)), analysis)
+
+
+def _has_spots(analysis: AnalysisState) -> bool:
+    return analysis.spots is not None and len(analysis.spots.table) > 0
 
 
 def _least_change(settings: Settings) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.errors import InputError
+from napari_isofmm.inference.any_level import LargestDifference
 from napari_isofmm.progress import Progress
 from napari_isofmm.spots.comparison import spot_tests
 from napari_isofmm.spots.pinnacle import Spots
@@ -18,10 +19,13 @@ class SpotTesting(Step):
     needs = ("spots", "contrast")
     outputs = ("tested",)
     is_quick = True
+    is_per_contrast = True
 
     def work(self, analysis: AnalysisState, progress: Progress) -> Made:
         if analysis.spots is None or not len(analysis.spots.table):
             return Made({})
+        if isinstance(ready(analysis.contrast).summary, LargestDifference):
+            return Made({}, ["Pinnacle's spots were not tested, because their t-tests compare two levels at a time."])
         design = ready(analysis.model).design
         try:
             tested = spot_tests(_fitted_spots(analysis), design, plan.planned_contrast(analysis, design))

@@ -69,6 +69,8 @@ class Step(ABC):
         Whether its outputs are kept on disk, so that an interrupted run resumes after it.
     is_quick
         Whether the dock repeats it unasked when a setting changes.
+    is_per_contrast
+        Whether its work is done once for each contrast. It is then given an analysis of that contrast alone.
     """
 
     name: str
@@ -77,6 +79,7 @@ class Step(ABC):
     outputs: tuple[str, ...]
     is_checkpointed = False
     is_quick = False
+    is_per_contrast = False
 
     def check(self, analysis: AnalysisState) -> None:  # noqa: B027
         """Raise now, from the loaded study and the settings alone, what `work` would raise later."""

@@ -19,6 +19,8 @@ from napari_isofmm.analysis.storage.placeholders import SavedSummary, UnsavedTra
 from napari_isofmm.analysis.storage.schema import SCHEMA
 from napari_isofmm.errors import InputError, IsofmmWarning
 from napari_isofmm.inference.contrast import Contrast
+from napari_isofmm.inference.any_level import LargestDifference
+from napari_isofmm.inference.protocol import Posterior
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.regions import Regions
 from napari_isofmm.io.archive import damaged, read_archive, write_archive
@@ -43,11 +45,12 @@ _PARTS: dict[str, Any] = {
 def save_analysis(analysis: AnalysisState, path: str | os.PathLike[str], *, progress: Progress | None = None) -> None:
     """Write `analysis`, finished or not, to one file."""
     if analysis.contrast is not None and analysis.model is not None:
-        contrast = analysis.contrast
-        summary = SavedSummary(
-            analysis.model.posterior, contrast.comparison.weights, contrast.summary.mean, contrast.summary.sd
-        )
-        analysis = replace(analysis, contrast=replace(contrast, summary=summary))
+        posterior = analysis.model.posterior
+        further = [
+            replace(each, outputs={**each.outputs, "contrast": _storable(each.outputs["contrast"], posterior)})
+            for each in analysis.further
+        ]
+        analysis = replace(analysis, contrast=_storable(analysis.contrast, posterior), further=tuple(further))
     state = AnalysisState(**analysis.parts())
     write_value(Path(path).expanduser().resolve(), state, progress or Progress(), label="Saving the analysis")
 
@@ -87,6 +90,14 @@ def read_value(path: Path, progress: Progress, *, label: str, known: Mapping[str
         return decode(content["root"], content["objects"], arrays, SCHEMA, known or {})
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
+
+
+def _storable(contrast: Contrast, posterior: Posterior) -> Contrast:
+    summary = contrast.summary
+    if isinstance(summary, LargestDifference):
+        pairs = tuple(_storable(pair, posterior) for pair in summary.pairs)
+        return replace(contrast, summary=replace(summary, pairs=pairs))
+    return replace(contrast, summary=SavedSummary(posterior, contrast.comparison.weights, summary.mean, summary.sd))
 
 
 def _stand_in(value: Any) -> UnsavedTransform:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from napari_isofmm.analysis.concerns.concern import Concern, Remedy
 from napari_isofmm.analysis.concerns.sheet.amounts import Amounts
 from napari_isofmm.analysis.settings import NAMES, Settings
-from napari_isofmm.analysis.state import AnalysisState, Note
+from napari_isofmm.analysis.state import AnalysisState, FurtherContrast, Note
 from napari_isofmm.analysis.storage.encoding import stored
 from napari_isofmm.analysis.storage.placeholders import SavedSummary, UnsavedTransform
 from napari_isofmm.fmm.design.coding import Coding
@@ -28,6 +28,9 @@ from napari_isofmm.inference.mcmc.missing_pixels import PosteriorWithGaps
 from napari_isofmm.inference.mcmc.posterior import SampledPosterior
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.regions import Regions
+from napari_isofmm.inference.any_level import LargestDifference, LevelPairs
+from napari_isofmm.proteins.measuring import Proteins
+from napari_isofmm.proteins.testing import ProteinTests
 from napari_isofmm.spectra.peaks import Peaks
 from napari_isofmm.spots.comparison import SpotTests
 from napari_isofmm.spots.pinnacle import Spots
@@ -43,7 +46,8 @@ SCHEMA = {
     "analysis": stored(
         AnalysisState,
         "settings source done loaded aligned quality study prepared detected spots model contrast regions "
-        "spot_tests peaks noted flaws raised evening withheld saturated tested asked amounts findings issued",
+        "spot_tests peaks noted flaws raised evening withheld saturated tested asked amounts findings issued "
+        "proteins protein_tests further",
     ),
     "calibrated posterior": stored(
         CalibratedPosterior,
@@ -60,13 +64,18 @@ SCHEMA = {
     "design": stored(Design, "formula x names components samples coding subjects subject_column notes unasked"),
     "diagnostics": stored(Diagnostics, "names acceptance ess rhat traces traced"),
     "fourier transform": stored(Fourier, "shape"),
+    "further contrast": stored(FurtherContrast, "asked outputs"),
     "gaps": stored(Gaps, "pixels covariance freedom_share", freedom_share="df_share"),
     "general likelihood": stored(GeneralLikelihood, "products owners sizes eigenvalues"),
     "identity transform": stored(Identity, "shape labels"),
+    "largest difference": stored(LargestDifference, "question pairs"),
+    "level pairs": stored(LevelPairs, "text factor levels pairs"),
     "model": stored(Model, "study design transform compression mask posterior settings notes"),
     "note": stored(Note, "step text"),
     "peaks": stored(Peaks, "table axis_name axis mean effects signal_to_noise delta fdr notes"),
     "principal components": stored(PrincipalComponents, "basis"),
+    "protein tests": stored(ProteinTests, "table comparison"),
+    "proteins": stored(Proteins, "table amounts levels offsets neighbours lent"),
     "rectangular wavelets": stored(RectangularWavelets, "wavelet shape"),
     "regions": stored(Regions, "labels table threshold probability delta fold_change fdr comparison cost_ratio"),
     "remedy": stored(Remedy, "label changes"),

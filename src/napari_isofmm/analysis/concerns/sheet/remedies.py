@@ -13,7 +13,7 @@ from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.concerns.concern import Remedy
 from napari_isofmm.analysis.concerns.sheet.labels import Suspect
 from napari_isofmm.analysis.concerns.sheet.terms import carried_weights, extended, obstacle, unused_terms
-from napari_isofmm.analysis.settings import Settings
+from napari_isofmm.analysis.settings import Settings, is_weights
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design import columns
@@ -76,11 +76,12 @@ def add_to_model(analysis: AnalysisState, label: str, text: str) -> tuple[Remedy
     except InputError:
         return ()
     changes: dict[str, Any] = {"model": wider.formula}
-    if isinstance(analysis.settings.contrast, tuple):
+    if is_weights(analysis.settings.contrast):
         weights = carried_weights(comparison.weights, design, wider)
         return () if weights is None else _if_usable(analysis, label, changes | {"contrast": tuple(weights.tolist())})
     remedies = _if_usable(analysis, label, changes)
-    if not remedies and comparison.factor is not None:  # the new column may have levels of the same names
+    if not remedies and not analysis.further and comparison.factor is not None:
+         # the new column may have levels of the same names
         sides = (comparison.higher, comparison.lower)
         contrast = " - ".join(level_text(comparison.factor, side, wider.factors, wider.covariates) for side in sides)
         remedies = _if_usable(analysis, label, changes | {"contrast": contrast})
@@ -91,8 +92,8 @@ def keep_model(analysis: AnalysisState) -> tuple[Remedy, ...]:
     """Offer to adopt the model that was fitted, batches included, which settles the concern."""
     design = ready(analysis.model).design
     changes: dict[str, Any] = {"model": design.formula}
-    if isinstance(analysis.settings.contrast, tuple):
-        changes["contrast"] = tuple(design.contrast(analysis.settings.contrast).weights.tolist())
+    if is_weights(analysis.settings.contrast):
+        changes["contrast"] = tuple(ready(analysis.contrast).comparison.weights.tolist())
     return _if_usable(analysis, "Keep it in the model", changes)
 
 
@@ -107,7 +108,7 @@ def add_sets(analysis: AnalysisState, in_second: np.ndarray) -> tuple[Remedy, ..
         return ()
     wider = extended(recorded, term.text, settings)
     changes: dict[str, Any] = {"samples": samples, "model": wider.formula}
-    if isinstance(settings.contrast, tuple):
+    if is_weights(settings.contrast):
         weights = carried_weights(ready(analysis.contrast).comparison.weights, design, wider)
         changes["contrast"] = tuple(ready(weights).tolist())
     return _if_usable(analysis, "Allow for the two sets", changes)
