@@ -48,7 +48,9 @@ def test_defaults_find_the_planted_changes(simulation, analysis):
 
 def test_analyze_equals_the_steps_by_hand(simulation, analysis):
     model = iso.fit(iso.preprocess(iso.align(simulation.study)), "group + (1 | animal)")
-    assert np.array_equal(model.contrast("treated - control").regions().labels, analysis.regions.labels)
+    assert np.array_equal(
+        model.contrast("treated - control").regions().labels, analysis.update(count="pixels").regions.labels
+    )
 
 
 def test_every_setting_belongs_to_one_step():
@@ -61,9 +63,9 @@ def test_every_setting_belongs_to_one_step():
     [
         ({"fdr": 0.01}, "results, review"),
         ({"pick_gel": "gel03"}, "review"),
-        ({"contrast": "control - treated"}, "contrast, spot tests, results, review"),
+        ({"contrast": "control - treated"}, "contrast, protein tests, spot tests, results, review"),
         ({"points": [[36, 70], [100, 30]]}, "spots, spot tests, results, review"),
-        ({"model": "group"}, "model, contrast, spot tests, results, review"),
+        ({"model": "group"}, "model, contrast, protein tests, spot tests, results, review"),
         ({"rows": (10, 120), "leave_out": ["gel02"]}, ", ".join(list(STEPS)[2:])),
     ],
 )

@@ -30,17 +30,18 @@ def check_contrast(analysis: AnalysisState) -> None:
     """Refuse a model that cannot be fitted to the sheet, or a contrast that cannot be made in it."""
     design = planned_design(analysis) if analysis.model is None else analysis.model.design
     try:
-        _resolve_contrasts(analysis, design)
+        resolve_contrasts(analysis, design)
     except InputError:
         # It may have been written for an earlier fit, which a batch had joined and will join again.
         for wider in possible_designs(design, analysis.settings) if analysis.model is None else ():
             with suppress(InputError):
-                _resolve_contrasts(analysis, wider)
+                resolve_contrasts(analysis, wider)
                 return
         raise
 
 
-def _resolve_contrasts(analysis: AnalysisState, design: Design) -> None:
+def resolve_contrasts(analysis: AnalysisState, design: Design) -> None:
+    """Refuse any planned contrast that cannot be made in `design`."""
     for contrast in planned_contrasts(analysis, design):
         if not isinstance(contrast, str) or design.level_test(contrast) is None:
             design.contrast(contrast)

@@ -322,7 +322,9 @@ class Settings:
         BY_PROTEIN,
         kinds.Choice("thing to count", {BY_PROTEIN: "Proteins (recommended)", BY_PIXEL: "Pixels, as published"}),
         Flag(FLAGGING, "WHAT", "what the false discovery rate of gels counts"),
-        Control("FDR counts", "What the false discovery rate is a share of: the proteins listed, or the pixels flagged."),
+        Control(
+            "FDR counts", "What the false discovery rate is a share of: the proteins listed, or the pixels flagged."
+        ),
         chooses_method=True,
     )
 

@@ -44,10 +44,12 @@ class LevelPairs:
             "that between the two levels that differ most, and counts as a rise if the later one is higher."
         )
         last_less_first = self.pairs[len(self.levels) - 2]
-        return replace(last_less_first, text=self.text, higher="a later level", lower="an earlier level", meaning=meaning)
+        return replace(
+            last_less_first, text=self.text, higher="a later level", lower="an earlier level", meaning=meaning
+        )
 
     def level_columns(self, estimates: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
-        """Given ``(pairs, k)`` differences, return the `pattern` of each of the k, and each level's change from the first."""
+        """Given ``(pairs, k)`` differences, return each column's `pattern`, and each level's change from the first."""
         from_first = np.vstack([np.zeros(estimates.shape[1]), estimates[: len(self.levels) - 1]])
         patterns = [self._pattern(*each) for each in zip(from_first.T, errors.T, strict=True)]
         changes = {f"change_at_{level}": values for level, values in zip(self.levels[1:], from_first[1:], strict=True)}
@@ -92,7 +94,9 @@ class LargestDifference:
 
     def quantile(self, share: float) -> np.ndarray:
         tail = min(share, 1 - share) / len(self.pairs)
-        return self._chosen(lambda summary: summary.quantile(tail if share < 0.5 else 1 - tail if share > 0.5 else share))
+        return self._chosen(
+            lambda summary: summary.quantile(tail if share < 0.5 else 1 - tail if share > 0.5 else share)
+        )
 
     def exceedance(self, delta: float) -> np.ndarray:
         risk = 1 - self._chosen(lambda summary: summary.exceedance(delta))

@@ -30,7 +30,7 @@ class Estimate:
 
 
 class ColumnFits:
-    """The mixed model of each column of ``(gels, k)`` values, in which NaN marks a gap. `levels` order them by amount."""
+    """The mixed model of each column of ``(gels, k)`` values, where NaN is a gap. `levels` rank their amounts."""
 
     def __init__(self, values: np.ndarray, design: Design, levels: np.ndarray) -> None:
         self._values, self._design, self._levels = values, design, levels
@@ -86,7 +86,7 @@ class ColumnFits:
 
 
 def recentred(estimate: Estimate) -> Estimate:
-    """Measure changes from their mode. When many proteins change one way, normalisation moves all the rest the other."""
+    """Measure changes from their mode. When many proteins change one way, normalising moves the rest the other."""
     known = np.isfinite(estimate.value)
     if not known.any():
         return estimate

@@ -17,7 +17,7 @@ from napari_isofmm.proteins.unmixing import bell_window
 
 PROTEIN_COLUMNS = ("protein", "q_value", "protein_log2_fold", "protein_low", "protein_high", "at_least")
 
-# Where most of a list is certain, its allowance of false findings is not spent on proteins that probably did not change.
+# Where most of a list is certain, its allowance for error is not spent on proteins that probably did not change.
 _WORST_RISK = 5.0  # times the FDR: the most that one listed protein's chance of being false can be
 _FOOT = 0.2  # of a bell's height: its region reaches no further
 _SHOWN = 0.5  # of the contrast at a region's peak: pixels with less are outside it
@@ -89,7 +89,9 @@ def _outlines(bells: pd.DataFrame, tests: pd.DataFrame, contrast: Contrast) -> t
     owners, peaks, count = np.zeros(shape, np.int32), np.full(len(bells), -1), 0
     pairs = tests["pair"] if "pair" in tests else np.zeros(len(tests), int)
     parts = simple_contrasts(contrast)
-    for index, ((window, footprint), estimate, pair) in enumerate(zip(footprints, tests["estimate"], pairs, strict=True)):
+    for index, ((window, footprint), estimate, pair) in enumerate(
+        zip(footprints, tests["estimate"], pairs, strict=True)
+    ):
         is_own = (footprint >= np.maximum(highest[window], _FOOT)) & (owners[window] == 0)
         change = np.where(is_own, np.sign(estimate) * np.nan_to_num(parts[pair].mean[window]), 0)
         peak = np.unravel_index(np.argmax(change * footprint), change.shape)
@@ -110,7 +112,10 @@ def _region_table(
         fold, low, high = (listed[name].to_numpy() for name in ("protein_log2_fold", "protein_low", "protein_high"))
         rises = listed["estimate"].to_numpy() > 0
         table["fold_change"] = np.exp2(np.abs(fold))
-        table["fold_low"], table["fold_high"] = np.exp2(np.where(rises, low, -high)), np.exp2(np.where(rises, high, -low))
+        table["fold_low"], table["fold_high"] = (
+            np.exp2(np.where(rises, low, -high)),
+            np.exp2(np.where(rises, high, -low)),
+        )
     table["higher_in"] = listed["higher_in"]
     table["effect"], table["effect_low"], table["effect_high"] = contrast.at_pixels(peaks)
     of_levels = [name for name in listed if name == "pattern" or name.startswith("change_at_")]

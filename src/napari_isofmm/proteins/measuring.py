@@ -150,7 +150,7 @@ def _positive(heights: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 def _gel_levels(amounts: np.ndarray) -> np.ndarray:
-    """Return how much more than usual each gel has of the steady proteins. Those that change vary most, so count least."""
+    """Return how much more than usual each gel has of the steady proteins. Changed ones vary, so count little."""
     departures = np.ma.masked_invalid(amounts)
     levels = np.zeros(len(amounts))
     for _ in range(_NORMALISING_ROUNDS):

@@ -15,7 +15,7 @@ _WIDTH_RATIO = 1.4
 _UNCHANGED_COUNT, _UNCHANGED_SHARE = 10.0, 0.1  # imagined proteins that did not change, at most this share of the real
 _TINY_COUNT = 1e-3
 _GRID = np.linspace(-8, 8, 321)  # standard errors about an estimate
-_UNFITTED_SHARE = 0.3  # of the prior on changes: spread evenly over the widths, since few changes cannot fix its shape
+_UNFITTED_SHARE = 0.1  # of the prior on changes: spread evenly over the widths, since few changes cannot fix its shape
 _INFLATIONS = 4.0 * 2.0 ** np.arange(16)  # of an F statistic, by a protein that changed
 LEVEL = 0.95
 
@@ -72,7 +72,7 @@ def probability_of_any_change(f_values: np.ndarray, df_between: float, df: np.nd
 
 
 def _fit_mixture(likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weights of the columns, of which the first is no change, and each protein's posterior share in each."""
+    """Return the weights of the columns, of which the first is no change, and each protein's share in each."""
     likelihood = np.maximum(likelihood, np.finfo(float).tiny ** 0.5)
     imagined = np.full(likelihood.shape[1], _TINY_COUNT)
     imagined[0] = min(_UNCHANGED_COUNT, _UNCHANGED_SHARE * len(likelihood))

@@ -74,7 +74,7 @@ class ProteinModel:
         return ProteinTests(table, comparison)
 
     def test_any(self, question: LevelPairs) -> ProteinTests:
-        """Test whether any level differs, by the mean of t² over all pairs of levels, which is F in a balanced design."""
+        """Test whether any level differs, by the mean of t² over all pairs, which is F in a balanced design."""
         tables = [self.test(pair).table for pair in question.pairs]
         estimates, errors, dfs = (_stacked(tables, name) for name in ("estimate", "standard_error", "df"))
         f_values, df = np.mean((estimates / errors) ** 2, axis=0), dfs.min(axis=0)

@@ -108,7 +108,7 @@ def bell_window(bell: np.ndarray, shape: tuple[int, ...], reach: float) -> tuple
 
 
 def _bell_columns(bells: np.ndarray, shape: tuple[int, ...]) -> tuple[sparse.csc_array, sparse.csc_array]:
-    """Return a column of pixels for each bell at height 1; and for each one's slope down, then for each one's across."""
+    """Return a column of pixels for each bell at height 1; and one for each slope down, then for each slope across."""
     pixels, shapes, slopes_down, slopes_across = [], [], [], []
     for bell in bells:
         (rows, columns), (down, across) = bell_window(bell, shape, _REACH)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from napari_isofmm.errors import InputError, check_choice
 from napari_isofmm.gels.averaging import MEANS, mean_gel
 from napari_isofmm.gels.filters import fill_missing, magnification
-from napari_isofmm.gels.intensity.backgrounds import BACKGROUNDS, WINDOW, check_window
+from napari_isofmm.gels.intensity.backgrounds import BACKGROUNDS, WINDOW, check_window, estimate_background
 from napari_isofmm.gels.requirements import require_linear
 from napari_isofmm.progress import Progress
 from napari_isofmm.spots.denoising import denoise, noise_level
@@ -59,6 +60,11 @@ class Spots:
     intensities: pd.DataFrame
     measured: np.ndarray
     settings: Mapping[str, Any]
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """The mean gel without its background."""
+        return self.mean_gel - estimate_background(self.mean_gel, "smooth minimum", self.settings["window"])
 
     def __repr__(self) -> str:
         return f"Spots({len(self.table)} spots on {len(self.intensities)} gels)"

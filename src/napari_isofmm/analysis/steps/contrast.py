@@ -19,8 +19,8 @@ from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.gels.intensity.dige import dye_column, is_dige
 from napari_isofmm.inference.any_level import simple_contrasts
-from napari_isofmm.proteins.estimating import is_difference
 from napari_isofmm.progress import Progress
+from napari_isofmm.proteins.estimating import is_difference
 
 _NOTABLE_LEAK = 0.25  # the share of a difference between dyes that the contrast would take for its own
 

@@ -19,7 +19,7 @@ from napari_isofmm.analysis.steps.spots import Detect, EditSpots
 from napari_isofmm.analysis.steps.step import Step
 from napari_isofmm.errors import check_choice
 
-_IN_ORDER = (
+_IN_ORDER: tuple[Step, ...] = (
     Load(),
     Align(),
     Prepare(),

@@ -29,7 +29,9 @@ class MeasureProteins(Step):
     def cost(self, analysis: AnalysisState, job: Job) -> Cost:
         is_measured = job.is_gel and analysis.settings.count == BY_PROTEIN
         # The fit's memory is free again by then, and is the larger.
-        return Cost(memory=_BYTES_PER_PIXEL * min(job.pixels, _MOST_PIXELS) if is_measured and "model" not in job.steps else 0)
+        return Cost(
+            memory=_BYTES_PER_PIXEL * min(job.pixels, _MOST_PIXELS) if is_measured and "model" not in job.steps else 0
+        )
 
     def work(self, analysis: AnalysisState, progress: Progress) -> Made:
         if analysis.settings.count != BY_PROTEIN or not _has_prepared_scans(analysis):
@@ -74,7 +76,8 @@ class ProteinTesting(Step):
     def describe(self, analysis: AnalysisState) -> Iterator[str]:
         if analysis.protein_tests is not None:
             yield (
-                "The same mixed model was fitted to each protein's log2 amounts, with moderated variances (Smyth 2004). "
+                "The same mixed model was fitted to each protein's log2 amounts, with moderated variances (Smyth "
+                "2004). "
                 "A prior fitted to all the proteins gave each one's probability of having changed, and its fold change "
                 "and 95% interval (Stephens 2017)."
             )

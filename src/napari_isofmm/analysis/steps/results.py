@@ -16,10 +16,10 @@ from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.analysis.storage.placeholders import SavedSummary
 from napari_isofmm.errors import InputError, listing
-from napari_isofmm.inference.regions import Regions
 from napari_isofmm.inference.any_level import simple_contrasts, with_patterns
-from napari_isofmm.proteins.listing import Limits, list_proteins
+from napari_isofmm.inference.regions import Regions
 from napari_isofmm.progress import Progress
+from napari_isofmm.proteins.listing import Limits, list_proteins
 from napari_isofmm.spectra.peaks import peaks
 from napari_isofmm.spots.comparison import SpotTests, join_findings
 from napari_isofmm.spots.location import locate_regions
@@ -84,11 +84,13 @@ class Results(Step):
 
     def describe(self, analysis: AnalysisState) -> Iterator[str]:
         regions, texts = ready(analysis.regions), listing(analysis.comparisons)
-        opening = f"For the contrast {texts}" if len(analysis.comparisons) == 1 else f"For each of the contrasts {texts}"
+        opening = (
+            f"For the contrast {texts}" if len(analysis.comparisons) == 1 else f"For each of the contrasts {texts}"
+        )
         if analysis.protein_tests is not None:
             yield (
                 f"{opening}, the proteins with an estimated change of at least {least_change_text(regions)} were "
-                f"listed {flagging_rule_text(regions)}, counted in proteins, and outlined on the model's contrast image."
+                f"listed {flagging_rule_text(regions)}, counted in proteins, and outlined on the contrast image."
             )
         else:
             yield (

@@ -18,10 +18,10 @@ from napari_isofmm.analysis.storage.migrations import migrate
 from napari_isofmm.analysis.storage.placeholders import SavedSummary, UnsavedTransform
 from napari_isofmm.analysis.storage.schema import SCHEMA
 from napari_isofmm.errors import InputError, IsofmmWarning
-from napari_isofmm.inference.contrast import Contrast
 from napari_isofmm.inference.any_level import LargestDifference
-from napari_isofmm.inference.protocol import Posterior
+from napari_isofmm.inference.contrast import Contrast
 from napari_isofmm.inference.model import Model
+from napari_isofmm.inference.protocol import Posterior
 from napari_isofmm.inference.regions import Regions
 from napari_isofmm.io.archive import damaged, read_archive, write_archive
 from napari_isofmm.progress import Progress

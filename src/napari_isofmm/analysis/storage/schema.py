@@ -21,6 +21,7 @@ from napari_isofmm.fmm.sampler.rotated import RotatedLikelihood
 from napari_isofmm.fmm.sampler.sampling import Schedule
 from napari_isofmm.fmm.sampler.targets import Targets
 from napari_isofmm.geometry import Alignment, Scan
+from napari_isofmm.inference.any_level import LargestDifference, LevelPairs
 from napari_isofmm.inference.calibrated.brightness_bands import BrightnessBands
 from napari_isofmm.inference.calibrated.posterior import CalibratedPosterior, Gaps
 from napari_isofmm.inference.contrast import Contrast
@@ -28,7 +29,6 @@ from napari_isofmm.inference.mcmc.missing_pixels import PosteriorWithGaps
 from napari_isofmm.inference.mcmc.posterior import SampledPosterior
 from napari_isofmm.inference.model import Model
 from napari_isofmm.inference.regions import Regions
-from napari_isofmm.inference.any_level import LargestDifference, LevelPairs
 from napari_isofmm.proteins.measuring import Proteins
 from napari_isofmm.proteins.testing import ProteinTests
 from napari_isofmm.spectra.peaks import Peaks

@@ -88,7 +88,7 @@ class ModelPage(Page):
         if self.analysis.contrast is not None:
             return ""
         try:
-            design.contrast(plan.planned_contrast(self.analysis, design))
+            plan.resolve_contrasts(self.analysis, design)
         except InputError as error:
             return str(error)
         return ""

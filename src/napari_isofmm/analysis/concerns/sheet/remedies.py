@@ -80,8 +80,8 @@ def add_to_model(analysis: AnalysisState, label: str, text: str) -> tuple[Remedy
         weights = carried_weights(comparison.weights, design, wider)
         return () if weights is None else _if_usable(analysis, label, changes | {"contrast": tuple(weights.tolist())})
     remedies = _if_usable(analysis, label, changes)
+    # The new column may have levels of the same names.
     if not remedies and not analysis.further and comparison.factor is not None:
-         # the new column may have levels of the same names
         sides = (comparison.higher, comparison.lower)
         contrast = " - ".join(level_text(comparison.factor, side, wider.factors, wider.covariates) for side in sides)
         remedies = _if_usable(analysis, label, changes | {"contrast": contrast})
