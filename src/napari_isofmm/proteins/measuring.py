@@ -84,7 +84,7 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
     template = _without_background(block_means(mean, size))
     some_gels = np.unique(np.linspace(0, len(prepared) - 1, 5).astype(int))
     noise = float(np.nanmedian([pixel_noise(block_means(linear(gel), size)) for gel in some_gels]))
-    noise = max(noise, _LEAST_NOISE * quantile(known_sample(template), _TYPICAL_SPOT), np.finfo(np.float32).eps)
+    noise = max(noise, _LEAST_NOISE * quantile(known_sample(template), _TYPICAL_SPOT), float(np.finfo(np.float32).eps))
     bells = find_bells(template, noise)
     if len(bells) < FEWEST_PROTEINS or usual_widths(bells).min() < _NARROWEST_SPOTS:
         return None
@@ -157,6 +157,6 @@ def _gel_levels(amounts: np.ndarray) -> np.ndarray:
         departures = departures - departures.mean(axis=0)
         variances = (departures**2).mean(axis=0)
         weights = (1 / (variances + np.ma.median(variances) + 1e-9) ** 2).filled(0)
-        shifts = np.ma.average(departures, axis=1, weights=weights).filled(0)
+        shifts = np.ma.filled(np.ma.average(departures, axis=1, weights=weights), 0)
         departures, levels = departures - shifts[:, None], levels + shifts
     return levels
