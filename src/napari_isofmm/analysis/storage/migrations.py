@@ -15,7 +15,13 @@ from napari_isofmm.io.archive import VERSION
 Content = dict[str, Any]  # the "root" value, and the list of "objects" that it refers to by position
 
 # Format 1 had no choice of these: this is what it always did.
-FORMAT_1_METHODS = {"preparation": "basic", "allow_for_batches": False, "density": False, "infer_design": False, "count": "pixels"}
+FORMAT_1_METHODS = {
+    "preparation": "basic",
+    "allow_for_batches": False,
+    "density": False,
+    "infer_design": False,
+    "count": "pixels",
+}
 
 # The words by which format 1's last notes are known, where they now belong to an earlier step.
 _FORMAT_1_NOTES = {
