@@ -24,6 +24,7 @@ ACCURACY = [
     "hidden_proteins",
     "false_alarms",
     "classification",
+    "designs",
 ]
 ARGUMENTS = {"mcmc": ["--uncompressed"]}
 

@@ -117,6 +117,7 @@ CLAIMS = {
             renamed={"8 and 7 animals": "null", "3 and 3 animals": "null-small"},
         ),
     ],
+    "designs": [Table("concerns.md", "Simulated study", [at_least("Studies read rightly", COUNT)])],
     "classification": [
         Table("classification.md", "Measure", [at_least("Mean of 5 splits", SHARE)], only=[measure])
         for measure in ("Accuracy", "Area under the ROC curve")

@@ -75,6 +75,31 @@ def test_a_change_after_the_drug_only_is_found_by_the_interaction():
     assert any("8 patients, 4 in each group (placebo, drug), each before and after" in note for note in analysis.notes)
 
 
+def test_a_change_in_one_cell_of_a_factorial_is_found_by_the_usual_spelling():
+    samples = sheet(genotype=np.repeat(["WT", "KO"], 6), treatment=np.tile(np.repeat(["vehicle", "drug"], 3), 2))
+    responds = (samples.genotype == "KO") & (samples.treatment == "drug")
+    analysis = analyze(0.6 * noise(12) + planted(2 * responds), samples, contrast="genotype:treatment")
+    assert found_spots(analysis) == PLANTED and analysis.concerns.empty
+    assert set(analysis.regions.table["higher_in"]) == {"KO (change from vehicle to drug)"}
+
+
+def test_doses_within_a_group_are_pooled_and_the_notes_give_the_other_model():
+    doses = np.repeat([0, 10, 50], 4)
+    analysis = analyze(
+        noise(12) + planted(2 * (doses > 0)), sheet(group=np.where(doses, "drug", "control"), dose=doses)
+    )
+    assert found_spots(analysis) == PLANTED and analysis.concerns.empty
+    assert analysis.model.design.formula == "group"
+    assert any("'factor(dose)'" in note for note in analysis.notes)
+
+
+def test_a_standard_called_is_gives_ratios():
+    is_sample = (DIGE.group != "IS").to_numpy()[:, None]
+    analysis = analyze(is_sample * 0.6 * noise(12) + shifts(DIGE.gel) + planted(2 * (DIGE.group == "treated")), DIGE)
+    assert analysis.prepared.preprocessing["ratios"]
+    assert found_spots(analysis) == PLANTED and analysis.concerns.empty
+
+
 def test_a_dose_is_tested_across_its_range_unless_it_is_named():
     doses = np.repeat([0, 10, 25, 50, 100], 3)
     analysis = analyze(0.7 * noise(15) + planted(doses / 40), sheet(dose=doses))

@@ -18,6 +18,8 @@ from napari_isofmm.fmm.design.suggestion.reading import restartable
 from napari_isofmm.fmm.design.suggestion.structure import Structure
 from napari_isofmm.gels.intensity.dige import physical_gels
 
+_FEWEST_PAIRS = 4  # three pairs of real, unrelated samples look matched too often
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -30,7 +32,9 @@ class Evidence:
     @property
     def shows_subjects(self) -> bool:
         """Whether the column names subjects. If its images are independent within a group, it is a batch at most."""
-        return self.within.is_clear if self._has_repeats else any(each.is_clear for each in self.across.values())
+        if self._has_repeats:
+            return self.within.is_clear
+        return len(self.column.levels) >= _FEWEST_PAIRS and any(each.is_clear for each in self.across.values())
 
     @property
     def rules_out_subjects(self) -> bool:

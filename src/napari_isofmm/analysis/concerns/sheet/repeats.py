@@ -56,22 +56,26 @@ def find_repeats(amounts: Amounts, layout: Layout, design: Design) -> list[Repea
     first_images = averaging.argmax(axis=1)
     groups = _group_codes(design)[first_images]
     values, known = averaging @ amounts.clipped, averaging @ ~amounts.known == 0
-    pairs = np.sum(np.bincount(groups) ** 2) / 2
-    margin = -special.ndtri(_FALSE_ALARMS / max(pairs, 1)) * np.sqrt(_VARIANCE_OF_A_SQUARE / amounts.spots)
-    limit = min(_LARGEST_RATIO, np.exp(-margin))
     are_explained = _share_a_block(layout.blocks[first_images])
     means = group_means(np.unique(groups, return_inverse=True)[1])
     residuals = values - (means.T > 0) @ means @ values
 
-    found = []
+    compared = []
     for group in np.flatnonzero(np.bincount(groups) >= _FEWEST_IN_GROUP):
         members = np.flatnonzero(groups == group)
         ratios = _distance_ratios(values[members], known[members])
-        ratios[are_explained[np.ix_(members, members)]] = 1
+        ratios[are_explained[np.ix_(members, members)]] = np.nan
+        compared.append((group, members, ratios))
+    if not compared:
+        return []
+    limit = _limit(np.concatenate([ratios[np.triu_indices(len(ratios), 1)] for *_, ratios in compared]), amounts.spots)
+
+    found = []
+    for group, members, ratios in compared:
         _, sets = connected_components(ratios < limit)
         for code in np.flatnonzero(np.bincount(sets) > 1):
             inside, outside = members[sets == code], members[sets != code]
-            ratio = ratios[np.ix_(sets == code, sets == code)][np.triu_indices(len(inside), 1)].mean()
+            ratio = np.nanmean(ratios[np.ix_(sets == code, sets == code)][np.triu_indices(len(inside), 1)])
             if ratio < limit and len(outside):
                 shared = values[inside].mean(axis=0) - values[outside].mean(axis=0)
                 if not _is_seen_in(shared, residuals[groups != group]):
@@ -99,6 +103,19 @@ def broad_difference(amounts: Amounts, design: Design, factor: str) -> BroadDiff
     return min(measured, key=lambda each: each.ratio, default=BroadDifference())
 
 
+def _limit(ratios: np.ndarray, spots: int) -> float:
+    """Return the ratio below which a pair stands apart from the other pairs.
+
+    Real proteins vary together, so that unrelated samples scatter far more widely than the number of spots predicts.
+    """
+    unrelated = np.log(ratios[ratios >= _LARGEST_RATIO])
+    if not len(unrelated):
+        return 0.0
+    spread = max(np.sqrt(_VARIANCE_OF_A_SQUARE / spots), unrelated.std())
+    margin = -special.ndtri(_FALSE_ALARMS / len(ratios)) * spread
+    return float(min(_LARGEST_RATIO, np.exp(unrelated.mean() - margin)))
+
+
 def _group_codes(design: Design) -> np.ndarray:
     """Return a code for each image's levels, and for its doses where those have replicates."""
     doses = [name for name in design.covariates if 2 * design.samples[name].nunique() <= len(design.x)]
@@ -115,7 +132,7 @@ def _share_a_block(blocks: np.ndarray) -> np.ndarray:
 
 
 def _distance_ratios(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return every two units' mean squared difference, over what their distances from the other units predict."""
+    """Return every two units' mean squared difference, over what their distances from the others predict; or NaN."""
     present = known.astype(float)
     values = values * present
     overlap = present @ present.T
@@ -127,7 +144,7 @@ def _distance_ratios(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     # The first estimate allows for two quiet gels. The limit guards against one very noisy gel among the others.
     expected = np.minimum(to_others + to_others.T - among_others, np.minimum(to_others, to_others.T))
     is_judged = (overlap >= _LEAST_OVERLAP * values.shape[1]) & (expected > _TINY)
-    return np.where(is_judged, distances / np.maximum(expected, _TINY), 1.0)
+    return np.where(is_judged, distances / np.maximum(expected, _TINY), np.nan)
 
 
 def _is_seen_in(pattern: np.ndarray, residuals: np.ndarray) -> bool:
