@@ -118,7 +118,7 @@ def test_a_deleted_layer_comes_back_in_sight(finished, viewer, view):
     assert shown(viewer) == VIEWS[view]
 
 
-def test_the_workbench_and_the_other_methods_take_turns_on_the_canvas(qtbot, finished, viewer):
+def test_the_workbench_and_the_other_analyses_take_turns_on_the_canvas(qtbot, finished, viewer):
     methods, page = OtherAnalyses(viewer), finished.results
     qtbot.addWidget(methods)
     run_sam(methods)

@@ -114,7 +114,7 @@ def test_principal_components_are_coloured_by_any_column(open_panel, viewer, ana
     def axes_for(label):
         pick(panel, page.colour_by, label)
         settle(panel)
-        return page.components.figure.axes[0]
+        return page.principal_components.figure.axes[0]
 
     axes = axes_for("Colour by day")
     names = [text.get_text() for text in axes.get_legend().get_texts()]
