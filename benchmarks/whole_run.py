@@ -16,7 +16,7 @@ import psutil
 import napari_isofmm as iso
 from benchmarks import studies
 from benchmarks.common import FULL_SIZE, best_time, print_table, unit_w
-from napari_isofmm.report.html import write_report
+from napari_isofmm.report.page.html import write_report
 
 MODEL, CONTRAST, OTHER_CONTRAST = "group + (1 | animal)", "control - long", "control - short"
 

@@ -20,7 +20,7 @@ from napari_isofmm.cli import build_parser
 from napari_isofmm.cli.options import settings_from
 from napari_isofmm.io.archive import VERSION
 from napari_isofmm.report.script import script_text
-from napari_isofmm.report.tables import repeatable_settings
+from napari_isofmm.report.tables.settings import repeatable_settings
 
 HERE = Path(__file__).parent
 EXPORTED = HERE / "format1-settings.json"

@@ -14,7 +14,7 @@ from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.analysis.steps.spots import edited_points
 from napari_isofmm.geometry import Scan
 from napari_isofmm.report.picking import pick_list
-from napari_isofmm.report.tables import repeatable_settings
+from napari_isofmm.report.tables.settings import repeatable_settings
 from napari_isofmm.report.writers import write_csv
 
 

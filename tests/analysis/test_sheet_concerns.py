@@ -12,7 +12,7 @@ from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts, standard
 from napari_isofmm.analysis.concerns.sheet.survey import survey
 from napari_isofmm.fmm.design.matrices import build_design
 from napari_isofmm.progress import Progress
-from napari_isofmm.report.tables import repeatable_settings
+from napari_isofmm.report.tables.settings import repeatable_settings
 from tests.analysis.planted_gels import (
     CONTRAST,
     GROUPS,

@@ -35,7 +35,7 @@ def run(qtbot, widget, method):
     widget.options.choice.value = method
     widget.run_button.click()
     qtbot.waitUntil(lambda: not widget.bar.busy, timeout=PATIENCE)
-    assert widget.outcome.method == method, widget.bar.message.text()
+    assert widget.outcome.name == method, widget.bar.message.text()
     plot = widget.figures.currentWidget()
     qtbot.waitUntil(lambda: not plot.busy, timeout=PATIENCE)
     assert plot.figure.axes

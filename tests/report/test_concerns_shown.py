@@ -17,9 +17,9 @@ from napari_isofmm.report import export as exporting
 from napari_isofmm.report.concerns import instruction
 from napari_isofmm.report.figures import region_figures
 from napari_isofmm.report.flaws import flaw_table
-from napari_isofmm.report.methods_paragraph import methods
-from napari_isofmm.report.other_analyses import run_method
-from napari_isofmm.report.tables import result_tables
+from napari_isofmm.report.other_analyses import run_other_analysis
+from napari_isofmm.report.page.methods_paragraph import methods
+from napari_isofmm.report.tables.results import result_tables
 from tests.report.test_export import Page
 from tests.troubled import MARKUP, with_concerns, with_flaws
 
@@ -119,7 +119,7 @@ def test_a_region_shows_what_was_left_out_of_a_gel_in_grey(analysis):
 
 
 def test_the_other_methods_mention_a_concern(inconclusive):
-    assert "provisional while 2 concerns stand" in run_method("spots", inconclusive, iso.Progress()).summary
+    assert "provisional while 2 concerns stand" in run_other_analysis("spots", inconclusive, iso.Progress()).summary
 
 
 @pytest.mark.parametrize(

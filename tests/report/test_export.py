@@ -19,7 +19,7 @@ import napari_isofmm as iso
 from napari_isofmm.report import export as exporting
 from napari_isofmm.report.figures import region_figures, study_figures
 from napari_isofmm.report.figures.views import outline
-from napari_isofmm.report.html import write_report
+from napari_isofmm.report.page.html import write_report
 from napari_isofmm.report.picking import inner_points, pick_list
 from napari_isofmm.report.writers import write_csv, write_workbook
 

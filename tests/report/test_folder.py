@@ -15,7 +15,7 @@ import napari_isofmm as iso
 from napari_isofmm.report import export as exporting
 from napari_isofmm.report.folder import SET_ASIDE, Delivery, Reason, output_folder, to_set_aside
 from napari_isofmm.report.manifest import MANIFEST, Origin, origin_of
-from napari_isofmm.report.other_analyses import run_method
+from napari_isofmm.report.other_analyses import run_other_analysis
 
 pytestmark = pytest.mark.filterwarnings("error::napari_isofmm.errors.IsofmmWarning")
 
@@ -228,7 +228,7 @@ def test_export_tells_studies_and_comparisons_apart(analysis, tmp_path, monkeypa
 
 def test_sam_is_recorded_under_its_own_contrast(analysis, tmp_path):
     unfitted = replace(analysis, model=None, contrast=None, done=("load", "align", "prepare"))
-    replace(run_method("sam", unfitted, iso.Progress(), permutations=20), figures={}).write(tmp_path)
+    replace(run_other_analysis("sam", unfitted, iso.Progress(), permutations=20), figures={}).write(tmp_path)
     assert not exporting.would_set_aside(analysis, tmp_path)
     assert "sam_regions.csv" in exporting.would_set_aside(analysis.update(contrast="c - a"), tmp_path)
 

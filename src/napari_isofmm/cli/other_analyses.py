@@ -1,4 +1,4 @@
-"""The commands of the other methods: spots, sam, dpls, peaks and classify."""
+"""The commands of the other analyses: spots, sam, dpls, peaks and classify."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ from napari_isofmm.inference.classification.cross_validation import FOLDS
 from napari_isofmm.inference.contrast import FDR, FOLD_CHANGE
 from napari_isofmm.pixelwise import dpls, sam
 from napari_isofmm.report.folder import check_folder
-from napari_isofmm.report.other_analyses import FILES, run_method
+from napari_isofmm.report.other_analyses import FILES, run_other_analysis
 from napari_isofmm.spectra.peaks import SIGNAL_TO_NOISE
 
-_OWN = "own_"  # marks the flags that are keywords of the method, and not settings
+_OWN = "own_"  # marks the flags that are keywords of the analysis, and not settings
 
 
 class _Command:
-    """A method's command, with the flags that all share."""
+    """The command of one of the other analyses, with the flags that all share."""
 
     def __init__(self, subparsers: Any, name: str, summary: str) -> None:
         parser = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         parser.set_defaults(handler=functools.partial(_run, name))
         text = "the folder for the results (default: results)"
         parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER", help=text)
-        self._group = parser.add_argument_group("the method")
+        self._group = parser.add_argument_group("this analysis")
         options.add_study_options(parser)
 
     def setting(self, flag: str, metavar: str, text: str) -> None:
@@ -71,10 +71,12 @@ def add_commands(subparsers: Any) -> None:
         command.keyword("--seed", "of the random choices", type=int, metavar="NUMBER")
 
 
-def _run(method: str, args: argparse.Namespace) -> int:
-    check_folder(args.out, FILES[method], [args.sheet])
+def _run(analysis_name: str, args: argparse.Namespace) -> int:
+    check_folder(args.out, FILES[analysis_name], [args.sheet])
     keywords = {name.removeprefix(_OWN): value for name, value in vars(args).items() if name.startswith(_OWN)}
-    outcome = run_method(method, begin(args.sheet, options.settings_from(args)), args.progress, **keywords)
+    outcome = run_other_analysis(
+        analysis_name, begin(args.sheet, options.settings_from(args)), args.progress, **keywords
+    )
     names = outcome.write(args.out)
     say_concerns(outcome.analysis)
     say_notes((*outcome.analysis.notes, *outcome.notes))

@@ -13,10 +13,11 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.folder import Delivery, Reason, check_folder, output_folder, to_set_aside
-from napari_isofmm.report.html import write_report
 from napari_isofmm.report.manifest import input_files, origin_of
+from napari_isofmm.report.page.html import write_report
 from napari_isofmm.report.script import SAVED_NAME, script_text
-from napari_isofmm.report.tables import repeatable_settings, result_tables, settings_table
+from napari_isofmm.report.tables.results import result_tables
+from napari_isofmm.report.tables.settings import repeatable_settings, settings_table
 from napari_isofmm.report.writers import write_csv, write_image, write_workbook
 
 _TABLES = (

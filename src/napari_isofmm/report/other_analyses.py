@@ -1,4 +1,4 @@
-"""Each of the other methods as a sentence, tables, images and figures, for the command line and the widget alike."""
+"""Each of the other analyses as a sentence, tables, images and figures, for the command line and the widget alike."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from napari_isofmm.analysis.markers import with_markers
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.concerns import caveat
-from napari_isofmm.report.figures import method_figures
+from napari_isofmm.report.figures import other_figures, spectrum_figures
 from napari_isofmm.report.folder import Delivery, output_folder
 from napari_isofmm.report.manifest import input_files, origin_of
 from napari_isofmm.report.writers import write_csv, write_image
@@ -40,9 +40,9 @@ FILES = {
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One method's results. Tables, images and figures are keyed by file name, the most important first."""
+    """What one of the other analyses found. Tables, images and figures are by file name, the most important first."""
 
-    method: str
+    name: str
     analysis: Analysis
     summary: str
     tables: Mapping[str, pd.DataFrame]
@@ -56,7 +56,7 @@ class Outcome:
         from matplotlib.figure import Figure
 
         origin = origin_of(self.analysis, self.contrast)
-        with output_folder(Delivery(Path(folder), FILES[self.method], origin, input_files(self.analysis))) as staging:
+        with output_folder(Delivery(Path(folder), FILES[self.name], origin, input_files(self.analysis))) as staging:
             for name, table in self.tables.items():
                 write_csv(table, staging / f"{name}.csv")
             for name, image in self.images.items():
@@ -68,9 +68,9 @@ class Outcome:
             return sorted(path.name for path in staging.iterdir())
 
 
-def run_method(method: str, analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
-    """Run one of the methods named in `FILES`, with keywords of its own."""
-    outcome = _METHODS[method](analysis, progress, **options)
+def run_other_analysis(name: str, analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
+    """Run one of the analyses named in `FILES`, with keywords of its own."""
+    outcome = _ANALYSES[name](analysis, progress, **options)
     return replace(outcome, summary=f"{outcome.summary} {caveat(outcome.analysis, found=True)}".rstrip())
 
 
@@ -84,7 +84,7 @@ def _spots(analysis: Analysis, progress: Progress) -> Outcome:
         f"{_count((regions['found_by'] == 'regions only').sum(), 'further region')}."
     )
     tables = {"spot_tests": table, "spot_tests_regions": regions}
-    return Outcome("spots", analysis, summary, tables, {"volcano": partial(method_figures.volcano, tests=tests)})
+    return Outcome("spots", analysis, summary, tables, {"volcano": partial(other_figures.volcano, tests=tests)})
 
 
 def _sam(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
@@ -94,7 +94,7 @@ def _sam(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
         f"from {sam.permutations:,} permutations; s0 = {sam.s0:.3g}. "
         f"For no difference anywhere, p = {sam.p_value:.2g}."
     )
-    figures = {"sam_d": method_figures.sam_quantiles, "sam_fdr": method_figures.sam_thresholds}
+    figures = {"sam_d": other_figures.sam_quantiles, "sam_fdr": other_figures.sam_thresholds}
     return Outcome(
         "sam",
         analysis,
@@ -119,7 +119,7 @@ def _dpls(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
         analysis,
         summary,
         {"dpls_regions": _marked(dpls.table, analysis), "dpls_predictions": dpls.predictions},
-        {"dpls_predictions": partial(method_figures.dpls_predictions, dpls=dpls)},
+        {"dpls_predictions": partial(other_figures.dpls_predictions, dpls=dpls)},
         {"dpls_regions": dpls.labels, **images},
         dpls.notes,
         dpls.comparison.text,
@@ -133,7 +133,7 @@ def _peaks(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
     summary = f"{_count(peaks.table['peak'].nunique(), 'peak')}. Significant at FDR {peaks.fdr:g}: {counts}."
     parts = [rows.sort_values("q_value", kind="stable") for _, rows in peaks.table.groupby("contrast", sort=False)]
     table = pd.concat(parts or [peaks.table])
-    figures = {"peak_effects": partial(method_figures.peak_effects, peaks=peaks)}
+    figures = {"peak_effects": partial(spectrum_figures.peak_effects, peaks=peaks)}
     return Outcome("peaks", analysis, summary, {"peak_effects": table}, figures, notes=peaks.notes)
 
 
@@ -151,7 +151,7 @@ def _classify(analysis: Analysis, progress: Progress, **options: Any) -> Outcome
     if len(result.unknown):
         summary += f" Classified {_count(len(result.unknown), 'image')} with no {checked.factor} in the sheet."
         tables = {"classified": result.unknown, **tables}
-    return Outcome("classify", analysis, summary, tables, {"roc": partial(method_figures.roc, validation=checked)})
+    return Outcome("classify", analysis, summary, tables, {"roc": partial(other_figures.roc, validation=checked)})
 
 
 def _marked(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
@@ -167,7 +167,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-_METHODS: dict[str, Callable[..., Outcome]] = {
+_ANALYSES: dict[str, Callable[..., Outcome]] = {
     "spots": _spots,
     "sam": _sam,
     "dpls": _dpls,

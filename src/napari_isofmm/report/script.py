@@ -11,7 +11,7 @@ import pandas as pd
 from napari_isofmm import __version__
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.report.tables import repeatable_settings
+from napari_isofmm.report.tables.settings import repeatable_settings
 
 SAVED_NAME = "analysis.isofmm"
 

@@ -108,9 +108,9 @@ class OtherAnalyses(QWidget):
             return
 
         def work(progress: Progress) -> Outcome:
-            from napari_isofmm.report.other_analyses import run_method  # with matplotlib, which is slow
+            from napari_isofmm.report.other_analyses import run_other_analysis  # with matplotlib, which is slow
 
-            return run_method(name, start, progress, **keywords)
+            return run_other_analysis(name, start, progress, **keywords)
 
         self.bar.start(work, partial(self._finish, start))
 
@@ -142,14 +142,14 @@ class OtherAnalyses(QWidget):
                 samples = plan.edited_samples(analysis)
             question = _question(analysis, self.options.choice.value)
         self.options.suit(study, samples)
-        has_run = self.outcome is not None and self.outcome.method == self.options.choice.value
+        has_run = self.outcome is not None and self.outcome.name == self.options.choice.value
         tell(self.purpose, "" if has_run else PURPOSES[self.options.choice.value])  # the results need the room
         tell(self.question, question)
         self.workbench_button.setVisible(study is None)
         if self.outcome is not None and analysis is not None:
             is_stale = analysis.settings != self.outcome.analysis.settings
             prefix = "The settings have changed since; run again. " if is_stale else ""
-            tell(self.summary, f"{prefix}{TITLES[self.outcome.method]}. {self.outcome.summary}")
+            tell(self.summary, f"{prefix}{TITLES[self.outcome.name]}. {self.outcome.summary}")
             restyle(self.summary, "warning" if is_stale else "card")
         self._enable()
 
@@ -181,9 +181,9 @@ class OtherAnalyses(QWidget):
 
     def _add_layers(self, outcome: Outcome) -> None:
         study = ready(outcome.analysis.prepared)
-        if outcome.method not in _LAYERS or len(study.shape) == 1:
+        if outcome.name not in _LAYERS or len(study.shape) == 1:
             return
-        statistic, regions = _LAYERS[outcome.method]
+        statistic, regions = _LAYERS[outcome.name]
         values = outcome.images[statistic]
         reach = float(np.nanmax(np.abs(values))) or 1.0
         looks: dict[str, Any] = {
@@ -202,10 +202,10 @@ class OtherAnalyses(QWidget):
     def _present(self, *_: object) -> None:
         """Take the canvas for this analysis's regions, until the workbench is used again."""
         session, outcome = self._session, ready(self.outcome)
-        regions = canvas.find(session.viewer, _LAYERS[outcome.method][1]) if outcome.method in _LAYERS else None
+        regions = canvas.find(session.viewer, _LAYERS[outcome.name][1]) if outcome.name in _LAYERS else None
         if regions is not None and not (regions.visible and self._display.disturbed):
             under = "mean" if "mean" in specs.layer_sources(ready(session.analysis)) else "gels"
-            self._display.scene((under, _LAYERS[outcome.method][1]))
+            self._display.scene((under, _LAYERS[outcome.name][1]))
             self._display.set_disturbed(True)
 
     def _go_to(self, frame: pd.DataFrame, index: int) -> None:

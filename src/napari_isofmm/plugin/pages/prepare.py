@@ -170,9 +170,7 @@ class PreparePage(Page):
             self.view.set(_MARKED if self.view.value == _PREPARED else self.view.value)
             self.principal_components.clear("The gels' principal components appear here once they are prepared.")
         elif plotted != self._plotted:
-            self.principal_components.draw(
-                figure_of("study_figures", "components", analysis, self.colour_by.value or None)
-            )
+            self.principal_components.draw(figure_of("study_figures", "pca", analysis, self.colour_by.value or None))
         self._plotted = plotted
 
     def present(self) -> None:

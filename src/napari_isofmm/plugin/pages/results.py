@@ -31,7 +31,7 @@ from napari_isofmm.plugin.views.plots import Plot
 from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable, fit_columns
 from napari_isofmm.report.concerns import caveat
 from napari_isofmm.report.figures.style import HIGHER, LOWER
-from napari_isofmm.report.tables import withheld_regions
+from napari_isofmm.report.tables.results import withheld_regions
 
 _VIEWS = {
     "Regions": (display.FINDINGS, "The regions on the mean gel."),

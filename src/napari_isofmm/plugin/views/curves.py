@@ -123,7 +123,7 @@ class Curves(QWidget):
         return self._study is not None and analysis is not None and analysis.regions is not None
 
     def _ranges(self) -> np.ndarray:
-        from napari_isofmm.report.figures.method_figures import flagged_ranges  # with matplotlib, which is slow
+        from napari_isofmm.report.figures.spectrum_figures import flagged_ranges  # with matplotlib, which is slow
 
         analysis: Any = self._session.analysis
         return flagged_ranges(analysis.prepared, analysis.regions) if self._has_results() else np.empty((0, 2))
@@ -160,9 +160,9 @@ def dock_curves(viewer: Any) -> None:
 def _paint(
     study: Study, results: tuple[Any, ...], span: tuple[float, float] | None, joint: bool, figure: Figure
 ) -> None:
-    from napari_isofmm.report.figures import method_figures
+    from napari_isofmm.report.figures import spectrum_figures
 
     if results:
-        method_figures.spectrum(figure, *results, span=span, joint=joint)
+        spectrum_figures.spectrum(figure, *results, span=span, joint=joint)
     else:
-        method_figures.curves(figure, study, span=span)
+        spectrum_figures.curves(figure, study, span=span)

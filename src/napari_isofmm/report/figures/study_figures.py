@@ -58,7 +58,7 @@ def overview(figure: Figure, analysis: Analysis) -> None:
     _outline_regions(axes, analysis, plane, numbered=True)
 
 
-def components(figure: Figure, analysis: Analysis, by: str | None = None) -> None:
+def pca(figure: Figure, analysis: Analysis, by: str | None = None) -> None:
     """Plot the images' first two principal components, coloured by group or `by` a column of the sheet."""
     scores = principal_components(ready(analysis.prepared))
     axes, points = figure.subplots(), scores[["PC1", "PC2"]].to_numpy()

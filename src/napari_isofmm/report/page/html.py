@@ -20,8 +20,10 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.encoding import plain_cell
 from napari_isofmm.io.atomic import replacing
 from napari_isofmm.progress import Progress
-from napari_isofmm.report import concerns, methods_paragraph, wording
-from napari_isofmm.report.tables import result_tables, settings_table
+from napari_isofmm.report import concerns, wording
+from napari_isofmm.report.page import methods_paragraph
+from napari_isofmm.report.tables.results import result_tables
+from napari_isofmm.report.tables.settings import settings_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,13 +135,22 @@ def _region_table(analysis: Analysis) -> pd.DataFrame:
 
 def _figures(analysis: Analysis, cleaning: pd.DataFrame | None, progress: Progress) -> dict[str, str]:
     """Draw each figure that applies, as the address of an embedded picture."""
-    from napari_isofmm.report.figures import flaw_figures, method_figures, region_figures, study_figures
+    from napari_isofmm.report.figures import (
+        flaw_figures,
+        other_figures,
+        region_figures,
+        spectrum_figures,
+        study_figures,
+    )
 
     regions, model, shape = ready(analysis.regions), ready(analysis.model), ready(analysis.prepared).shape
     half = (_WIDTH / 2, 3.4)
     plans: dict[str, tuple[tuple[float, float], Callable[[Figure], object]]] = {}
     if len(shape) == 1:
-        plans["curves"] = (_WIDTH, 6.5), lambda f: method_figures.spectrum(f, model, ready(analysis.contrast), regions)
+        plans["curves"] = (
+            (_WIDTH, 6.5),
+            lambda f: spectrum_figures.spectrum(f, model, ready(analysis.contrast), regions),
+        )
     else:
         tall = min(max(shape[-2] / shape[-1], 0.45), 1.1)
         plans["panels"] = (_WIDTH, 0.82 * _WIDTH * tall + 1.1), lambda f: study_figures.four_panels(f, analysis)
@@ -153,9 +164,9 @@ def _figures(analysis: Analysis, cleaning: pd.DataFrame | None, progress: Progre
             (_WIDTH, 3.0),
             functools.partial(region_figures.close_up, analysis=analysis, region=region),
         )
-    plans["components"] = half, lambda f: study_figures.components(f, analysis)
+    plans["components"] = half, lambda f: study_figures.pca(f, analysis)
     if analysis.spot_tests is not None:
-        plans["volcano"] = (_WIDTH, 4.0), lambda f: method_figures.volcano(f, ready(analysis.spot_tests))
+        plans["volcano"] = (_WIDTH, 4.0), lambda f: other_figures.volcano(f, ready(analysis.spot_tests))
     if analysis.quality is not None:
         plans["agreement"] = half, lambda f: study_figures.agreement(f, analysis)
     if cleaning is not None and (cleaning["left_out"] + cleaning["repaired"]).any():

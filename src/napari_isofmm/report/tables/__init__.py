@@ -1,0 +1,1 @@
+"""The exported tables, the key to their columns, and the workbook."""
