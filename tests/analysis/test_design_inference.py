@@ -83,6 +83,13 @@ def test_a_change_in_one_cell_of_a_factorial_is_found_by_the_usual_spelling():
     assert set(analysis.regions.table["higher_in"]) == {"KO (change from vehicle to drug)"}
 
 
+def test_a_change_at_one_time_only_is_found_by_the_question_that_the_notes_offer():
+    times = np.repeat(["24 h", "0 h", "6 h", "2 h"], 3)
+    analysis = analyze(0.7 * noise(12) + planted(2 * (times == "6 h")), sheet(time=times))
+    assert any("'2 h - 0 h' is shown. Others: 'any time'" in note for note in analysis.notes)
+    assert found_spots(analysis.update(contrast="any time")) == PLANTED
+
+
 def test_doses_within_a_group_are_pooled_and_the_notes_give_the_other_model():
     doses = np.repeat([0, 10, 50], 4)
     analysis = analyze(
@@ -238,6 +245,7 @@ def test_format_1_is_given_the_model_and_contrast_that_the_release_gave(samples,
     [
         (BEFORE_AFTER, (1, -1), "group + (1 | patient)"),
         (sheet(time=np.repeat([0, 2, 6, 24, 48], 3)), "any time", "factor(time)"),
+        (sheet(time=np.repeat([0, 2, 6, 24, 48], 3)), ["6 - 0", "all pairs"], "factor(time)"),
     ],
 )
 def test_the_suggested_model_suits_the_contrast_that_was_given(samples, contrast, formula):

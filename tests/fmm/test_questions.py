@@ -117,7 +117,7 @@ def test_any_level_gives_the_means_and_any_interaction_the_differences():
     for text in ("any group:time", "any time * group"):
         assert design.level_test(text).weights @ planted == pytest.approx([0, 0, 8, 0])
     assert design.level_test("drug - placebo") is None
-    assert design.questions.of_any_level() == ["any time", "any group:time"]
+    assert design.level_tests() == ["any time", "any group:time"]
 
 
 def test_any_interaction_of_three_groups_spans_all_of_it_and_no_main_effect():

@@ -1,9 +1,9 @@
 """The Model step says the design back, asks what the sheet leaves open, and lists the usual contrasts."""
 
 import napari_isofmm as iso
-from tests.analysis.planted_gels import analyze, noise, shifts
+from tests.analysis.planted_gels import analyze, noise, sheet, shifts
 from tests.analysis.test_design_inference import BEFORE_AFTER, THREE_BY_THREE, joined
-from tests.plugin.user import open_step, pick
+from tests.plugin.user import open_step, pick, settle, type_line
 
 
 def test_an_open_question_is_asked_and_its_answer_writes_the_formula(open_panel, viewer):
@@ -28,3 +28,22 @@ def test_a_study_of_before_and_after_starts_with_its_interaction(open_panel, vie
     assert page.contrast.choice.current_choice == "Interaction: group:time"
     assert "from before to after in drug" in page.contrast.meaning.text()
     assert "8 patients" in page.summary.text()
+
+
+def test_several_levels_can_be_asked_about_together(open_panel, viewer):
+    times = ["0 h", "2 h", "1 d"] * 3
+    panel = open_panel(iso.show(analyze(noise(9), sheet(time=times)), viewer))
+    picker = open_step(panel, "Model").contrast
+    assert picker.choice.current_choice == "1 d vs 0 h"
+    for label, answered in (
+        ("Does any time differ?", ["any time"]),
+        ("Each time vs 0 h", ["2 h - 0 h", "1 d - 0 h"]),
+        ("All 3 pairs", ["2 h - 0 h", "1 d - 0 h", "1 d - 2 h"]),
+    ):
+        pick(panel, picker.choice, label)
+        settle(panel)
+        assert (picker.choice.current_choice, list(panel.driver.analysis.comparisons)) == (label, answered)
+    pick(panel, picker.choice, "Other…")
+    type_line(panel, picker.typed, "any time; 1 d - 2 h")
+    assert panel.driver.settings.contrast == ("any time", "1 d - 2 h")
+    assert picker.choice.current_choice == "any time; 1 d - 2 h"

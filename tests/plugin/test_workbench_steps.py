@@ -281,7 +281,7 @@ def test_dige_modes_are_reachable(open_panel, viewer, simulation):
     panel = open_panel(iso.show(iso.analyze(iso.Study(simulation.study.images[:18], samples), align=False), viewer))
     assert panel.session.analysis.prepared.preprocessing["ratios"]
     page = open_step(panel, "Model")
-    assert page.standard.native.isVisible() and page.summary.text().startswith("12 samples on 6 DIGE gels.")
+    assert page.standard.native.isVisible() and page.summary.text().startswith("12 samples on 6 DIGE gels, 6 in")
     pick(panel, page.dige, "Paired dyes")
     press(panel, panel.run_all_button)
     assert "ratios" not in panel.session.analysis.prepared.preprocessing

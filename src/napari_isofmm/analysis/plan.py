@@ -264,11 +264,8 @@ def _with_dyes(analysis: AnalysisState, formula: str) -> Design:
 
 def _can_answer(analysis: AnalysisState, structure: Structure) -> bool:
     """Whether the contrast that was asked for can be made in this reading of the sheet."""
-    contrast = analysis.settings.contrast
     try:
-        design = design_of(analysis, structure)
-        if contrast is not None and not (isinstance(contrast, str) and design.level_test(contrast)):
-            design.contrast(contrast)
+        resolve_contrasts(analysis, design_of(analysis, structure))
     except InputError:
         return False
     return True

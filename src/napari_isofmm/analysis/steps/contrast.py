@@ -91,5 +91,6 @@ def _estimate(design: Design, comparison: Comparison, values: np.ndarray) -> np.
 
 def _suggestion_note(design: Design, comparison: Comparison) -> str:
     note = f"No contrast was given, so '{comparison.text}' is shown."
-    others = [text for text in design.suggested_contrasts() if text != comparison.text]
+    usual = [*design.level_tests(), *design.suggested_contrasts()]
+    others = [text for text in usual if text != comparison.text]
     return f"{note} Others: {listing(others)}." if others else note

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -232,6 +233,15 @@ class Design:
         if np.abs(weights - weights[0]).max() <= _RANK_TOLERANCE * np.abs(weights).max():
             raise self._always_zero(text)
         return LevelTest(text, factor, tuple(rows), weights)
+
+    def level_tests(self) -> list[str]:
+        """List the questions such as ``any time`` that this design can answer, for three or more levels."""
+        texts = []
+        for text in self.questions.of_any_level(leaving_out=self.unasked):
+            with suppress(InputError):
+                self.level_test(text)
+                texts.append(text)
+        return texts
 
     def can_estimate(self, text: str) -> bool:
         """Whether `contrast` accepts this text."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from napari_isofmm.errors import InputError, unknown
@@ -89,9 +89,10 @@ class Questions:
         baseline, *later = self._level_texts(name)
         return [f"{level} - {baseline}" for level in later]
 
-    def of_any_level(self) -> list[str]:
+    def of_any_level(self, leaving_out: Collection[str] = ()) -> list[str]:
         """List the questions such as ``any time`` that are more than one comparison."""
-        return [any_text(term) for term in self.terms if any(len(self.levels.get(name, ())) > 2 for name in term)]
+        of_many_levels = {name for name, levels in self.levels.items() if len(levels) > 2 and name not in leaving_out}
+        return [any_text(term) for term in self.terms if not of_many_levels.isdisjoint(term)]
 
     def compared_rows(self, asked: str) -> tuple[str, dict[str, str | None]]:
         """For the columns `asked` about, return the factor, and a contrast for each level's name; None stands for 0."""
