@@ -112,6 +112,10 @@ def test_edits_are_recovered_after_a_crash(panel, open_panel, small_sheet, small
         load(panel, tmp_path / "run.isofmm")
     else:
         load(panel, small_sheet)
+        panel.load.sheet.write({(0, "scan_crop"): "x 0-40, y 0-40"})
+        settle(panel, plots=False)
+        panel.save(tmp_path / "cropped.isofmm")  # which the edits below outdate
+        press(panel, panel.load.tools.reset)
         press(panel, panel.load.tools.mirror)
     type_cells(panel, range(6), 1, "before")
     panel.driver.change(reference="gel01.tif", landmarks={"gel02.tif": [[(1, 2), (3, 4)]]}, rows=(4, 60))

@@ -75,7 +75,8 @@ class ScanTools(QWidget):
         return selected if shown in selected else [shown]
 
     def _move(self, movement: np.ndarray) -> None:
-        scans, cells = ready(self._driver.analysis.loaded).scans, {}
+        scans = ready(self._driver.analysis.loaded).scans
+        cells: dict[tuple[int, str], str] = {}
         for row in self._chosen():
             flip, degrees = arranging.as_flip_and_rotate(movement @ arranging.movement_of(scans[row]))
             cells |= {(row, "flip"): flip, (row, "rotate"): str(degrees) if degrees else ""}

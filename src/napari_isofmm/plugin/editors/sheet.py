@@ -31,7 +31,7 @@ from napari_isofmm.report.figures.names import elide_shared
 _READ_ONCE = ("file", "polarity", "page", "channel", "exclude", "pixel_size")
 _READ_AGAIN = (*TURNS, CROP)  # an edit of these has the scans read again, where that is possible
 _USUAL_COLUMNS = ("group", "subject")
-_NARROWEST_COLUMN = 90
+_NARROWEST_COLUMN, _WIDEST_NAMES = 75, 205  # pixels: the names, groups and subjects fit the dock
 _MOST_SHOWN = 4  # of the values of one part of the names
 
 
@@ -73,7 +73,7 @@ class SheetEditor(QTableWidget):
         self._locked = _READ_ONCE if can_read_again else (*_READ_ONCE, *_READ_AGAIN)
         self._fill_cells(left_out)
         if is_new:
-            fit_columns(self, _NARROWEST_COLUMN)
+            self._fit_columns()
             self._offer_name_parts()
 
     def _fill_cells(self, left_out: Collection[str]) -> None:
@@ -95,6 +95,10 @@ class SheetEditor(QTableWidget):
                 item.setFlags(selectable if name in self._locked else selectable | Qt.ItemFlag.ItemIsEditable)
         self.blockSignals(False)
 
+    def _fit_columns(self) -> None:
+        fit_columns(self, _NARROWEST_COLUMN)
+        self.setColumnWidth(0, min(max(self.sizeHintForColumn(0), _NARROWEST_COLUMN), _WIDEST_NAMES))
+
     def add_column(self, name: str) -> None:
         """Add an empty column, unless there is one of that name."""
         if name.casefold() in self._locked:
@@ -107,7 +111,7 @@ class SheetEditor(QTableWidget):
     def _append_column(self, name: str) -> None:
         self._columns.append(name)
         self._fill_cells(self.left_out())
-        fit_columns(self, _NARROWEST_COLUMN)
+        self._fit_columns()
 
     def left_out(self) -> list[str]:
         """Return the names of the images that are not ticked."""
@@ -215,7 +219,7 @@ class SheetEditor(QTableWidget):
         in_use = {"group": likely_group(self._samples), "subject": likely_subject(self._samples)}
         columns = {use: use if use in self._columns else in_use[use] or use for use in parts}
         self.write({(row, columns[use]): text for use, part in parts.items() for row, text in enumerate(part)})
-        fit_columns(self, _NARROWEST_COLUMN)
+        self._fit_columns()
 
 
 def _values(part: Part) -> str:

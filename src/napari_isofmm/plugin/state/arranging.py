@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from napari_isofmm.errors import InputError
+from napari_isofmm.errors import InputError, listing
 from napari_isofmm.fmm.design.columns import label_of
 from napari_isofmm.geometry import Scan
 from napari_isofmm.stacks import new_stack
@@ -74,7 +74,8 @@ def cropped(study: Study, crops: Sequence[str]) -> Study:
         affine = _to_file(scan)
         affine[:, 2] += affine[:, :2] @ start
         scans.append(replace(scan, loaded_shape=shape, to_file=tuple(affine.ravel().tolist())))
-    return replace(study, images=stack, scans=tuple(scans))
+    note = f"Cropped before alignment: {listing(name for name, crop in zip(study.names, crops, strict=True) if crop)}."
+    return replace(study, images=stack, scans=tuple(scans), notes=(*study.notes, note))
 
 
 def _box(name: str, scan: Scan, text: str) -> tuple[np.ndarray, np.ndarray]:

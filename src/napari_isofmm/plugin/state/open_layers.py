@@ -141,7 +141,7 @@ class _Search:
 
 
 def _digest(pixels: Any) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(pixels, np.float32)).digest()
+    return hashlib.sha256(np.ascontiguousarray(pixels, np.float32).data).digest()
 
 
 def _as_napari_reads(path: Path, reader: str | None) -> np.ndarray | None:

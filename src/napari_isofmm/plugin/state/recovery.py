@@ -28,12 +28,12 @@ class Autosave:
         self.path: Path | None = None
 
     def write(self, analysis: Analysis, origin: Origin | None, saved_as: Path | None) -> None:
-        """Store the settings, and where the images came from."""
+        """Store the settings, where the images came from, and any saved analysis that holds these very images."""
         if (folder := _folder()) is None:
             return
         self.path = self.path or folder / f"{secrets.token_hex(8)}.json"
         files = None if origin is None else origin.files
-        record = {
+        record: dict[str, Any] = {
             "names": ready(analysis.loaded).names,
             "source": Settings(samples=files).samples if isinstance(files, pd.DataFrame) else files,  # type: ignore[arg-type]
             "folder": None if origin is None else origin.folder,

@@ -33,6 +33,7 @@ class Session:
         self._selected = 0
         self._saved = Settings()
         self._saved_as: Path | None = None
+        self._is_read_as_saved = False  # whether that file holds the images as they are read now
         self._history = History(self._saved)
         self._autosave = Autosave()
 
@@ -75,6 +76,7 @@ class Session:
         """Take up another study. Edits of the last one that were neither saved nor discarded stay recoverable."""
         self._analysis, self._origin, self._selected = analysis, origin or Origin.of(analysis), 0
         self._saved, self._saved_as = analysis.settings, saved_as
+        self._is_read_as_saved = saved_as is not None
         self._history = History(analysis.settings)
         self._autosave = Autosave()
 
@@ -84,6 +86,7 @@ class Session:
 
     def edit(self, edited: Analysis, steps: int = 0) -> None:
         """Take the same study under other settings: a new edit, or those that `settings_at(steps)` gave."""
+        self._is_read_as_saved &= edited.loaded is ready(self._analysis).loaded
         self._analysis = edited
         if steps:
             self._history.move(steps)
@@ -99,6 +102,7 @@ class Session:
         """Note that an analysis is on disk. It may have been edited, or replaced, while it was written."""
         if self._analysis is not None and saved.loaded is self._analysis.loaded:
             self._saved, self._saved_as = saved.settings, path or self._saved_as
+            self._is_read_as_saved |= path is not None
             self._keep_recoverable()
             self.changed.emit()
 
@@ -114,7 +118,8 @@ class Session:
 
     def _keep_recoverable(self) -> None:
         if self.has_unsaved_edits:
-            self._autosave.write(ready(self._analysis), self._origin, self._saved_as)
+            saved_as = self._saved_as if self._is_read_as_saved else None
+            self._autosave.write(ready(self._analysis), self._origin, saved_as)
         else:
             self._autosave.delete()
 
