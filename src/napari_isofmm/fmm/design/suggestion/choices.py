@@ -52,8 +52,8 @@ def _meanings(structure: Structure, column: Column) -> dict[str, Structure]:
         if has_replicates and are_crossed(*others.factors, column):
             meanings["A second factor of the experiment"] = replace(others, factors=(*others.factors, column))
         meanings["Only a number or a label"] = others
-    # Where subjects numbered anew have one image each, two answers are one model. The first is kept.
-    label_of = {each.formula: label for label, each in reversed(meanings.items())}
+    # Where subjects numbered anew have one image each, two answers are one model. The plainer, later one is kept.
+    label_of = {each.formula: label for label, each in meanings.items()}
     return {label: each for label, each in meanings.items() if label_of[each.formula] == label}
 
 
