@@ -41,7 +41,7 @@ def design_concerns(analysis: AnalysisState, asked: Design, amounts: Amounts | N
     if is_each_image_a_subject and (reason := lacks_replicates(structure)):
         yield Concern("design", f"There is no replication: {reason}.", _NEEDS_REPLICATES)
         return
-    if is_each_image_a_subject and not names_individuals(asked.samples):
+    if is_each_image_a_subject and not names_individuals(structure.roles):
         yield from _one_sample_concerns(analysis, asked, structure, amounts)
     if amounts is not None and plan.sheet_structure(analysis) is not None:
         yield from _open_concerns(analysis, asked, structure, amounts)

@@ -16,7 +16,7 @@ from napari_isofmm.fmm.design.formula import parse_formula, quote
 from napari_isofmm.fmm.design.matrices import Design, build_design
 from napari_isofmm.fmm.design.suggestion.hints import HANDLING, OTHER_LABELS, QUANTITIES, Hint, is_named_from
 from napari_isofmm.fmm.design.suggestion.partitions import Column, cells
-from napari_isofmm.fmm.design.suggestion.reading import likely_subject, read_structure
+from napari_isofmm.fmm.design.suggestion.reading import read_structure
 from napari_isofmm.pixelwise.subjects import subject_scores
 
 MOST_BATCHES = 2  # that join a model unasked
@@ -63,7 +63,7 @@ def unused_terms(design: Design) -> list[Term]:
     """Return the complete columns of the sheet that vary, do not name single images, and are not in the model."""
     samples = design.samples
     used = parse_formula(design.formula, samples.columns).columns
-    structure, subject = read_structure(samples), likely_subject(samples)
+    structure = read_structure(samples)
     terms = []
     for name in samples:
         if name in used or name.casefold() in columns.FILE_COLUMNS:
@@ -72,7 +72,7 @@ def unused_terms(design: Design) -> list[Term]:
         if not column.is_complete or len(column.levels) < 2:
             continue
         text = f"factor({quote(name)})" if column.is_numeric else quote(name)
-        if structure is not None and name == subject:
+        if structure is not None and name == structure.subject_name:
             values = indicators(cells(*structure.grouping))
             terms.append(Term(name, text, values, structure.random_terms[0], is_subject=True))
         elif column.is_numeric and not _holds_labels(column):

@@ -9,6 +9,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +51,7 @@ def read_structure(samples: pd.DataFrame) -> Structure | None:
     if subject is not None:
         structure = _with_numbering(structure, subject)
     else:
-        structure = _with_crossed_subject(structure, others, names_individuals(samples))
+        structure = _with_crossed_subject(structure, others, names_individuals(every))
     orders = _order_columns(samples, every)
     roles = {each: Role.ORDER if each.name in orders else _role(each, structure) for each in every}
     return replace(structure, roles=roles)
@@ -108,12 +109,12 @@ def likely_subject(samples: pd.DataFrame) -> str | None:
     if structure is None:
         named = [each for each in _varying(_read_columns(samples), samples) if each.hint is Hint.SUBJECT]
         return next((each.name for each in named if each.repeats), None)
-    return structure.grouping[-1].name if structure.grouping and structure.is_subject_certain else None
+    return structure.subject_name
 
 
-def names_individuals(samples: pd.DataFrame) -> bool:
-    """Whether the sheet says that every image is of another animal."""
-    named = (each for each in _read_columns(samples) if hints.has_word(each.name, hints.INDIVIDUALS))
+def names_individuals(every: Iterable[Column]) -> bool:
+    """Whether one of the columns says that every image is of another animal."""
+    named = (each for each in every if hints.has_word(each.name, hints.INDIVIDUALS))
     return any(each.hint is Hint.SUBJECT and each.is_complete and not each.repeats for each in named)
 
 

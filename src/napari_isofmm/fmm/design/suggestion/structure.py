@@ -70,6 +70,11 @@ class Structure:
         return grouping if cell_count(*grouping) < len(self.subject.codes) else ()
 
     @property
+    def subject_name(self) -> str | None:
+        """The name of the subject's column, if that is certain and a subject has several images."""
+        return self.grouping[-1].name if self.grouping and self.is_subject_certain else None
+
+    @property
     def within(self) -> tuple[Column, ...]:
         """The factors that change within most subjects."""
         grouping = self.grouping
