@@ -170,8 +170,8 @@ def test_painted_pixels_are_left_out_and_restored_ones_kept_after_a_crop_and_wit
 
 def test_a_fine_scan_on_disk_is_cleaned_like_a_coarse_one(monkeypatch):
     gels = ndimage.zoom(drawn(count=4, noise=0), (1, 4, 4), order=1)
-    gels += np.random.default_rng(0).normal(0, NOISE, gels.shape).astype(np.float32)
-    dirty, speck = gels.copy(), np.s_[1, 279:283, 359:363]
+    dirty = gels + np.random.default_rng(0).normal(0, NOISE, gels.shape).astype(np.float32)
+    speck = np.s_[1, 279:283, 359:363]
     dirty[speck] += 9000
     monkeypatch.setattr(stacks, "LARGEST_IN_MEMORY", 1000)
     cleaned = iso.clean(study_of(dirty))
@@ -179,7 +179,9 @@ def test_a_fine_scan_on_disk_is_cleaned_like_a_coarse_one(monkeypatch):
     assert cleaned.evening["spot_width"].median() == pytest.approx(12, rel=0.1)
     assert (cleaned.flaws[speck] == Flaw.SPECK).all()
     assert np.abs(cleaned.study.images[speck] - gels[speck]).max() < 200
-    assert np.nanquantile(np.abs(np.asarray(cleaned.study.images) - gels), 0.95) < 3 * NOISE
+    errors = np.abs(np.asarray(cleaned.study.images) - gels)
+    assert np.nanquantile(errors, 0.95) < 3 * NOISE
+    assert np.nanmedian(errors) < 0.4 * NOISE  # the scan's own is 0.67
 
 
 def test_the_dyes_of_a_dige_gel_do_not_bear_out_each_others_dirt(sound):

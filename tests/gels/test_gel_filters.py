@@ -96,10 +96,10 @@ def test_bright_specks_do_not_hide_how_wide_the_spots_are(zoom):
 
     spots = blobs(100, 4 * zoom, 1000)
     specked = spots + blobs(200, 2, 2000)
-    assert filters.magnification(spots) == filters.magnification(spots, despite_specks=True) == zoom
+    assert filters.magnification(spots) == filters.working_block(spots) == zoom
     assert filters.magnification(specked) == 1
     # Specks may still make the answer a little low, which costs time and not detail.
-    assert 2 / 3 * zoom <= filters.magnification(specked, despite_specks=True) <= zoom
+    assert 2 / 3 * zoom <= filters.working_block(specked) <= zoom
 
 
 def test_enlarging_block_means_restores_a_slope():

@@ -18,6 +18,7 @@ _SAMPLE_SIZE = 40_000
 _BLUR_REACH = 4.0  # standard deviations, as in SciPy
 
 _USUAL_WIDTH = 4.5  # standard deviation of the larger spots, in pixels, on the scans that the defaults were made for
+_LEAST_WORKING_WIDTH = 3.5  # the same, in blocks: narrower spots begin to look like specks
 _SMALLEST_SIDE = 128  # pixels that must remain when a gel is shrunk by its magnification
 _SCALES_PER_OCTAVE = (1.2, 1.5, 1.9)
 _STRONG_SPOT_RANK = 20  # the spot that stands for the strong ones
@@ -317,29 +318,43 @@ def pixel_noise(signal: np.ndarray) -> float:
     return 2 * noise_sd(known_sample(details))
 
 
-def magnification(image: np.ndarray, *, despite_specks: bool = False) -> int:
+def magnification(image: np.ndarray) -> int:
     """Return how many times wider this gel's spots are, in pixels, than on a scan of about 1,000 pixels a side.
 
     Every default length is multiplied by this. The width is the scale at which the determinant of the Hessian
     answers most strongly (Lindeberg, 1998); edges and streaks give it no answer.
-
-    On a fine scan, many bright specks can answer more strongly than the spots. Weighted by the scale's area, the
-    answer peaks at about twice the width of the spots, whatever the specks. `despite_specks` passes over the scales
-    below half of that peak.
     """
     largest = min(image.shape) // _SMALLEST_SIDE
     if largest < 2:
         return 1
-    responses, level, size = {}, fill_missing(block_means(image, 2)), 2
-    while size <= _USUAL_WIDTH * largest:
-        for sigma in _SCALES_PER_OCTAVE:
-            responses[sigma * size] = _blob_response(level, sigma)
+    widths, responses = _responses_by_width(image, largest)
+    return int(np.clip(round(widths[responses.argmax()] / _USUAL_WIDTH), 1, largest))
+
+
+def working_block(image: np.ndarray) -> int:
+    """Return the side of the largest blocks of pixels in which a gel's spots keep their shape.
+
+    On a fine scan, many bright specks can answer the detector of `magnification` more strongly than the spots do.
+    Weighted by the area of its scale, the answer peaks at about twice the spots' width, whatever the specks. So the
+    scales below half of that peak are passed over.
+    """
+    largest = min(image.shape) // _SMALLEST_SIDE
+    if largest < 2:
+        return 1
+    widths, responses = _responses_by_width(image, largest)
+    responses[2 * widths < widths[np.argmax(responses * widths**2)]] = 0
+    return int(np.clip(widths[responses.argmax()] // _LEAST_WORKING_WIDTH, 1, largest))
+
+
+def _responses_by_width(image: np.ndarray, largest_magnification: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return some widths in pixels, and how strongly the image answers a detector of blobs that are so wide."""
+    widths, responses = [], []
+    level, size = fill_missing(block_means(image, 2)), 2
+    while size <= _USUAL_WIDTH * largest_magnification:
+        widths += [sigma * size for sigma in _SCALES_PER_OCTAVE]
+        responses += [_blob_response(level, sigma) for sigma in _SCALES_PER_OCTAVE]
         level, size = block_means(level, 2), 2 * size
-    if despite_specks:
-        bulk_width = max(responses, key=lambda width: responses[width] * width**2)
-        responses = {width: each for width, each in responses.items() if 2 * width >= bulk_width}
-    width = max(responses, key=responses.__getitem__)
-    return int(np.clip(round(width / _USUAL_WIDTH), 1, largest))
+    return np.array(widths), np.array(responses)
 
 
 def _blob_response(image: np.ndarray, sigma: float) -> float:

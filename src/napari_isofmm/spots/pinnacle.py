@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError, check_choice
 from napari_isofmm.gels.averaging import MEANS, mean_gel
-from napari_isofmm.gels.filters import fill_missing, magnification
+from napari_isofmm.gels.filters import block_means, fill_missing, magnification
 from napari_isofmm.gels.intensity.backgrounds import BACKGROUNDS, WINDOW, check_window, estimate_background
 from napari_isofmm.gels.requirements import require_linear
 from napari_isofmm.progress import Progress
@@ -160,6 +160,9 @@ def pinnacle(
     radius = _RADIUS * scale if radius is None else int(radius)
     average = fill_missing(average)
     sigma = noise_level(average, known)
+    if study.is_cleaned and scale > 1:
+        # Cleaning smooths a fine scan. The noise that its pixels had still shows between blocks of them.
+        sigma = max(sigma, scale * noise_level(block_means(average, scale), known[::scale, ::scale], 2))
     denoised = denoise(average, threshold * sigma, progress)
     # Alignment and scanner optics smooth the noise, which hides some of it from the finest details.
     noise = max(sigma, noise_level(average, known, 2 * scale))

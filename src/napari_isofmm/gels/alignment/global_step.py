@@ -14,6 +14,7 @@ from napari_isofmm.gels.alignment.features import pattern
 _ANGLES = np.radians(np.arange(-21, 22, 3))
 _SCALES = 1.05 ** np.arange(-6, 7)
 _QUICK_ANGLES, _QUICK_SCALES = np.radians(np.arange(-12, 13, 3)), [0.93, 1.0, 1.07]
+_SLIGHT_CHANGES = (np.radians(-3), 1), (np.radians(3), 1), (0, 1 / 1.05), (0, 1.05)  # of angle and scale
 _CONVINCING = 0.4  # a correlation that no wrong rotation or scale reaches
 _CANDIDATES = 4
 # Where the sizes of two images differ by more, they may be scans of one format at different resolutions.
@@ -49,13 +50,41 @@ def global_candidates(reference: np.ndarray, moving: np.ndarray, size: int) -> l
     return [plain_map, *(affine for _, affine in attempts[: _CANDIDATES - 1])]
 
 
-def best_correlation(reference: np.ndarray, moving: np.ndarray) -> float:
-    """Return the correlation of two spot images at their best shift, over a quick choice of rotations and scales."""
-    attempt = _matcher(reference, moving, 1)
-    scales, size_ratio = _QUICK_SCALES, np.sqrt(moving.size / reference.size)
+def modest_shift(reference: np.ndarray, moving: np.ndarray, size: int) -> np.ndarray | None:
+    """Return the plain shift if it is not convincing, as between unlike samples, but beats slight turns and scales.
+
+    Trying it first may save the long search of `global_candidates`.
+    """
+    attempt = _matcher(reference, moving, size)
+    plain_correlation, plain_map = attempt(0, 1)
+    if plain_correlation >= _CONVINCING:
+        return None
+    is_best = all(attempt(angle, scale)[0] < plain_correlation for angle, scale in _SLIGHT_CHANGES)
+    return plain_map if is_best else None
+
+
+def best_correlations(reference: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+    """Return how well each of some equally large spot images correlates with the reference at its best shift.
+
+    A quick choice of rotations and scales is tried. They are applied to the reference, once for all the `others`.
+    """
+    scales, size_ratio = _QUICK_SCALES, np.sqrt(others[0].size / reference.size)
+    frame = np.array(reference.shape)
     if max(size_ratio, 1 / size_ratio) >= _QUICK_UNLIKE_SIZES:
-        scales = [*scales, size_ratio]
-    return max(attempt(angle, scale)[0] for angle, scale in itertools.product(_QUICK_ANGLES, scales))
+        scales, frame = [*scales, size_ratio], np.ceil(frame * max(size_ratio, 1)).astype(int)
+    shape = padded_shape(tuple(frame), *(other.shape for other in others))
+    spectra = np.conj([spectrum(pattern(other), shape) for other in others])
+    fixed, best = pattern(reference), np.zeros(len(others))
+    for angle, scale in itertools.product(_QUICK_ANGLES, scales):
+        linear = _rotation(angle) / scale
+        offset = np.rint((np.array(reference.shape) - 1) / 2 - linear @ (frame - 1) / 2)
+        turned = ndimage.affine_transform(fixed, linear, offset, tuple(frame), order=1)
+        best = np.maximum(best, fft.irfft2(spectra * spectrum(turned, shape), shape).max((1, 2)))
+    return best
+
+
+def _rotation(angle: float) -> np.ndarray:
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
 def _matcher(
@@ -68,7 +97,7 @@ def _matcher(
     centres = [(np.array(image.shape) - 1) / 2 for image in (reference, moving)]
 
     def attempt(angle: float, scale: float) -> tuple[float, np.ndarray]:
-        linear = scale * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        linear = scale * _rotation(angle)
         offset = np.rint(centres[1] - linear @ centres[0])
         turned = ndimage.affine_transform(patterns[1], linear, offset, reference.shape, order=1)
         surface = fft.irfft2(spectrum(turned, shape) * target, shape)

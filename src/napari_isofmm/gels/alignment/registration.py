@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError
 from napari_isofmm.gels.alignment.features import correlation, fixed_marks, pattern, spot_image, without_lines
-from napari_isofmm.gels.alignment.global_step import best_correlation, global_candidates, landmark_map
+from napari_isofmm.gels.alignment.global_step import best_correlations, global_candidates, landmark_map, modest_shift
 from napari_isofmm.gels.alignment.matching import find_anchors, match
 from napari_isofmm.gels.alignment.smooth_warp import Basis, Matches, WarpFit, fit_warp
 from napari_isofmm.gels.alignment.warping import displacement_at, roughly_warped
-from napari_isofmm.gels.filters import any_in_block, block_centres, block_means, magnification, replaced
+from napari_isofmm.gels.filters import any_in_block, block_centres, block_means, magnification, replaced, working_block
 
 _SMALLEST_SIDE = 16
 _THUMBNAIL_SIDE = 224
@@ -26,6 +26,7 @@ _MIDDLE_PASSES, _FINE_PASSES = ((8, 4),), ((7, 3),)
 _FIRST_BEND, _LEAST_FIRST_BEND = 0.01, 0.5  # guesses: of the longer side at the start, and in pixels for each pass
 _ENOUGH_LANDMARKS = 3  # to do without the search for a global step
 _LEAST_AGREEMENT = 0.22, 0.7  # with many anchors, and with a handful
+_CONVINCING = 0.4  # an agreement that no wrong orientation or global step reaches
 _CHANCE_AGREEMENT = 2.6  # over the root of the number of anchors: unrelated gels stay below this
 _NEGLIGIBLE = 2.5  # times the displacement that the scatter of the matches alone would give
 
@@ -54,19 +55,24 @@ class Registration:
     succeeded: bool
     agreement: float
 
+    @property
+    def is_convincing(self) -> bool:
+        return self.succeeded and self.agreement >= _CONVINCING
+
 
 class Target:
     """A reference gel, prepared once for any number of gels to be registered to it.
 
-    `despite_specks` is passed to `magnification`, which sets the finest resolution.
+    If the warps will be `refined`, the finest level has the gel's `working_block`, and a convincing plain shift
+    ends the search for a global step.
     """
 
-    def __init__(self, image: np.ndarray, *, despite_specks: bool = False) -> None:
-        self.shape = image.shape
+    def __init__(self, image: np.ndarray, *, refined: bool = False) -> None:
+        self.shape, self._refined = image.shape, refined
         if min(self.shape) < _SMALLEST_SIDE:
             raise InputError(f"Images of {self.shape[0]} x {self.shape[1]} pixels are too small to align.")
-        self.magnification = magnification(image, despite_specks=despite_specks)
-        self._sizes = [self.magnification]
+        self.finest_block = working_block(image) if refined else magnification(image)
+        self._sizes = [self.finest_block]
         while len(self._sizes) < 2 or max(self.shape) > _THUMBNAIL_SIDE * self._sizes[0]:
             self._sizes.insert(0, 2 * self._sizes[0])
         coarse_basis, fine_basis = Basis(self.shape, _COARSE_WAVES), Basis(self.shape, _FINE_WAVES)
@@ -85,12 +91,21 @@ class Target:
     def register(self, moving: np.ndarray, landmarks: np.ndarray) -> Registration:
         """Find the warp of `moving`. If the patterns do not agree under it, only the landmarks move the gel."""
         levels, pyramid = self._without_fixed_marks(self._pyramid(moving))
-        coarsest, has_landmarks = levels[0], len(landmarks) > 0
-        affines = [landmark_map(landmarks)] if has_landmarks else []
+        thumbnails = levels[0].spots, pyramid[0], levels[0].size
+        if self._refined and not len(landmarks) and (shift := modest_shift(*thumbnails)) is not None:
+            found = self._from_global_steps([shift], levels, pyramid, landmarks)
+            if found.is_convincing:
+                return found
+        affines = [landmark_map(landmarks)] if len(landmarks) else []
         if len(landmarks) < _ENOUGH_LANDMARKS:
-            affines += global_candidates(coarsest.spots, pyramid[0], coarsest.size)
+            affines += global_candidates(*thumbnails)
+        return self._from_global_steps(affines, levels, pyramid, landmarks)
 
-        # Every global step is tried at the coarsest level, and the best goes on to the finer ones.
+    def _from_global_steps(
+        self, affines: list[np.ndarray], levels: list[_Level], pyramid: list[np.ndarray], landmarks: np.ndarray
+    ) -> Registration:
+        """Try every global step at the coarsest level, and take the best on to the finer ones."""
+        coarsest, has_landmarks = levels[0], len(landmarks) > 0
         starts = [self._nodes_of(affine) for affine in affines]
         guesses = [self._from_landmarks(start, landmarks) for start in starts]
         fits = [
@@ -113,9 +128,9 @@ class Target:
         """Return the spots of a gel at the coarsest level."""
         return self._pyramid(moving)[0]
 
-    def resemblance(self, thumbnail: np.ndarray) -> float:
-        """Return how well a `thumbnail` correlates with the reference after a global step alone."""
-        return best_correlation(self._levels[0].spots, thumbnail)
+    def resemblances(self, thumbnails: list[np.ndarray]) -> np.ndarray:
+        """Return how well each of one gel's `thumbnails` correlates with the reference after a global step alone."""
+        return best_correlations(self._levels[0].spots, thumbnails)
 
     def _has_moved(self, fit: WarpFit) -> bool:
         """Tell a real displacement from the noise of the fit: a gel that is in place keeps its pixels exactly."""

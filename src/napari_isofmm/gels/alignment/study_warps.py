@@ -21,7 +21,6 @@ from napari_isofmm.gels.outline.not_gel import not_gel
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
 
-_CONVINCING = 0.4  # an agreement that no wrong orientation reaches
 _ORIENTATIONS_TRIED = 2  # in full, after all have been screened on thumbnails
 _CLEARLY_BETTER = 1.3  # times the agreement of the scan as it lies
 _UNMATCHED_ERROR = 0.05  # of the longer side: about how far gels lie apart before alignment
@@ -64,7 +63,7 @@ def refined_warps(
     No scan is larger than `longest_side` either way.
     """
     ((target, own_cores),) = map_blocks(_prepare_reference, [scan_of(home)], _PREPARING, progress)
-    shape, size = target.shape, target.magnification
+    shape, size = target.shape, target.finest_block
     still = np.zeros_like(node_positions(shape))
     moving = [gel for gel in range(len(landmarks)) if gel != home]
     blocks = ((scan_of(gel), landmarks[gel]) for gel in moving)
@@ -105,8 +104,8 @@ class _Placed:
 
 def _prepare_reference(scan: np.ndarray) -> tuple[Target, np.ndarray]:
     gel = _gel_alone(scan)
-    target = Target(gel, despite_specks=True)
-    return target, spot_cores(gel, target.magnification)
+    target = Target(gel, refined=True)
+    return target, spot_cores(gel, target.finest_block)
 
 
 def _register(target: Target, block: tuple[np.ndarray, np.ndarray]) -> Registration:
@@ -120,16 +119,15 @@ def _place(
     scan, landmarks = block
     gel = _gel_alone(scan)
     found, orientation = target.register(gel, landmarks), UPRIGHT
-    is_convincing = found.succeeded and found.agreement >= _CONVINCING
-    if not len(landmarks) and not is_convincing:
+    if not len(landmarks) and not found.is_convincing:
         to_beat = _CLEARLY_BETTER * found.agreement
         for other in _likelier_orientations(target, gel):
             attempt = target.register(other.apply(gel), landmarks)
             if attempt.succeeded and attempt.agreement > to_beat:
                 found, orientation, to_beat = attempt, other, attempt.agreement
-    cores = spot_cores(orientation.apply(gel), target.magnification)
+    cores = spot_cores(orientation.apply(gel), target.finest_block)
     if found.succeeded and not len(landmarks):
-        nodes = follow_far_spots(reference_cores, cores, found.nodes, target.shape, target.magnification)
+        nodes = follow_far_spots(reference_cores, cores, found.nodes, target.shape, target.finest_block)
         found = replace(found, nodes=nodes)
     return _Placed(found, orientation, scan.shape), cores
 
@@ -137,7 +135,9 @@ def _place(
 def _likelier_orientations(target: Target, gel: np.ndarray) -> list[Orientation]:
     """Return the few orientations in which a gel's thumbnail is most like the reference, and more so than as it is."""
     thumbnail = target.thumbnail(gel)
-    ranked = sorted((UPRIGHT, *OTHER_ORIENTATIONS), key=lambda each: -target.resemblance(each.apply(thumbnail)))
+    orientations = UPRIGHT, *OTHER_ORIENTATIONS
+    resemblances = target.resemblances([each.apply(thumbnail) for each in orientations])
+    ranked = [orientations[index] for index in np.argsort(-resemblances, kind="stable")]
     return ranked[: min(ranked.index(UPRIGHT), _ORIENTATIONS_TRIED)]
 
 

@@ -17,12 +17,12 @@ from napari_isofmm.gels.filters import (
     block_shape,
     enlarge,
     known_sample,
-    magnification,
     pixel_noise,
     quantile,
     repeat_blocks,
     replaced,
     smooth_known,
+    working_block,
     zero_missing,
 )
 from napari_isofmm.gels.intensity.backgrounds import WINDOW, estimate_background
@@ -45,7 +45,7 @@ class WorkingCopy:
         self, study: Study, flaws: Stack, restored: Callable[[int], np.ndarray], progress: Progress | None
     ) -> None:
         self._images, self._flaws = study.images, flaws
-        self.size = size = magnification(mean_gel(study, progress=progress)[0], despite_specks=True)
+        self.size = size = working_block(mean_gel(study, progress=progress)[0])
         count, shape = len(study), block_shape(study.shape, size)
         self._backgrounds, images = new_stack(count, shape), new_stack(count, shape)
         small_flaws = new_stack(count, shape, np.uint8)
@@ -93,20 +93,15 @@ class WorkingCopy:
         is_dirt = ~has_flaw(found, Flaw.NONE) & ~has_flaw(found, Flaw.CLIPPED)
         is_new = self._repeated(is_dirt) & np.isfinite(image)
         self._flaws[gel] = replaced(self._flaws[gel], is_new, self._repeated(found))
-        if self.size == 1:
-            self._images[gel] = blocks
-            return
-        # Detail finer than a block is kept, except that of a speck.
-        changed = image + self._enlarged(blocks - block_means(image, self.size))
-        specks = is_new & self._repeated(has_flaw(found, Flaw.SPECK))
-        if specks.any():
-            changed[specks] = self._enlarged(blocks)[specks]
-        changed[self._repeated(np.isnan(blocks))] = np.nan
-        self._images[gel] = changed
+        self._images[gel] = blocks if self.size == 1 else self._enlarged(blocks, np.isnan(image))
 
     def _repeated(self, blocks: np.ndarray) -> np.ndarray:
         return repeat_blocks(blocks, self.size, self._images.shape[1:])
 
-    def _enlarged(self, blocks: np.ndarray) -> np.ndarray:
-        padded = replaced(blocks, np.isnan(blocks), zero_missing(smooth_known(blocks, _EDGE_BLUR)))
-        return enlarge(padded, self.size, self._images.shape[1:])
+    def _enlarged(self, blocks: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """Detail finer than a block is not put back. It is noise, which would hide changes in faint spots."""
+        gaps = np.isnan(blocks)
+        padded = replaced(blocks, gaps, zero_missing(smooth_known(blocks, _EDGE_BLUR)))
+        image = enlarge(padded, self.size, self._images.shape[1:])
+        image[missing | self._repeated(gaps)] = np.nan
+        return image
