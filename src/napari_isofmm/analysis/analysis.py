@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_isofmm.analysis.pipeline import advance, revise
+from napari_isofmm.analysis.power import power_table
 from napari_isofmm.analysis.review import edits
 from napari_isofmm.analysis.review.identifications import read_identifications
 from napari_isofmm.analysis.settings import Settings
@@ -22,6 +23,7 @@ from napari_isofmm.errors import InputError, listing
 from napari_isofmm.io.loading import find_sheet
 from napari_isofmm.io.sheets.sample_sheet import write_template
 from napari_isofmm.progress import Progress
+from napari_isofmm.proteins.power import CHANGED_SHARE
 from napari_isofmm.study import Study
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Study
@@ -212,6 +214,54 @@ class Analysis(AnalysisState):
         names = read_identifications(self, table, column)
         changes = {number: {"identification": name} for number, name in names.items()}
         return self.update(picks=edits.annotated(self, changes))
+
+    def power(
+        self, changes: ArrayLike | None = None, *, subjects: float | None = None, share: float = CHANGED_SHARE
+    ) -> pd.DataFrame:
+        """Return what this study could have detected, and how many subjects each size of change needs.
+
+        Each protein's variance in the first contrast, with its random effects and repeats, is scaled to the number of
+        subjects. The threshold is the one at which the expected list holds the study's FDR [1]_. Without proteins,
+        the figures are those of testing single spots, peaks or pixels, and are only a guide.
+
+        Parameters
+        ----------
+        changes
+            True fold changes, or differences if the analysis has a `delta`. By default four usual ones.
+        subjects
+            In each group, with as many repeats each as now. By default as in this study. In a paired study, or one
+            of a covariate, they are all the subjects.
+        share
+            The share of the proteins that change so much. The more do, the easier each is to find.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `change`: the `subjects`, and their `power`, the share of such proteins that would be
+            listed; the `subjects_needed` to list 80 %, missing for a change that is not above the least of interest;
+            `subjects_without_limit`, if there were no least change; and, the same in every row, the smallest change
+            that is `detectable` with 80 % power.
+
+        Raises
+        ------
+        InputError
+            If the analysis is unfinished, or an argument is out of its range.
+
+        References
+        ----------
+        .. [1] Liu and Hwang (2007), Quick calculation for sample size while controlling false discovery rate with
+           application to microarray analysis, Bioinformatics 23, 739-746.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.5, (8, 256))
+        >>> analysis = iso.analyze(iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4}), log2=True)
+        >>> analysis.power([2, 4])["subjects_needed"].tolist()
+        [7, 2]
+        """
+        return power_table(self, changes, subjects, share)
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> None:
         """Write everything to one file for `open_analysis`. An earlier file is replaced only by a whole new one."""
