@@ -12,6 +12,7 @@ from napari_isofmm.analysis.analysis import begin
 from napari_isofmm.analysis.pipeline import advance, revise
 from napari_isofmm.analysis.settings import NAMES
 from napari_isofmm.analysis.steps.order import STEPS
+from napari_isofmm.gels.precision import round_below_noise
 
 
 @pytest.fixture(scope="module")
@@ -201,7 +202,9 @@ def test_dyes_named_by_an_edit_of_the_sheet_share_a_warp(simulation):
     assert not np.array_equal(*apart.aligned.alignment.nodes[2:4])
 
     together = advance(revise(apart, apart.settings.update(samples=sheet)), "align")
-    np.testing.assert_array_equal(together.aligned.images, iso.align(study, reference="0Cy5.tif").images)
+    by_hand = iso.align(study, reference="0Cy5.tif")
+    round_below_noise(by_hand, iso.Progress())
+    np.testing.assert_array_equal(together.aligned.images, by_hand.images)
     np.testing.assert_array_equal(*together.aligned.alignment.nodes[2:4])
     renamed = together.settings.update(samples=sheet.assign(group=list("abbaab"), gel=list("xxyyzz")))
     assert revise(together, renamed).aligned is together.aligned

@@ -15,6 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
+from scipy import ndimage
 
 import napari_isofmm as iso
 from napari_isofmm.analysis.analysis import begin
@@ -90,6 +91,17 @@ def test_everything_about_gels_survives_with_shared_stacks_stored_once(simulatio
     assert_equal(analysis.update(leave_out="gel01").regions, reopened.update(leave_out="gel01").regions)
 
 
+def test_a_study_of_24_warped_gels_takes_at_most_two_and_a_half_times_its_scans(tmp_path):
+    study = iso.simulate_study(shape=(200, 256)).study
+    shifts = np.random.default_rng(0).uniform(-2, 2, (len(study), 2))
+    scans = np.array([ndimage.shift(*each, mode="nearest") for each in zip(study.images, shifts, strict=True)], "u2")
+    analysis = iso.analyze(iso.Study(scans, study.samples))
+    analysis.save(tmp_path / "a.isofmm")
+    assert analysis.aligned.alignment.nodes.std() > 0.5
+    assert (tmp_path / "a.isofmm").stat().st_size < 2.5 * scans.nbytes
+    assert_equal(analysis, iso.open_analysis(tmp_path / "a.isofmm"))
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -144,7 +156,7 @@ def test_odd_values_and_tables_round_trip(tmp_path):
     assert_equal(value, read_value(tmp_path / "v", iso.Progress(), label=""))
 
 
-def test_numpy_reads_the_arrays_without_this_package(saved, curves):
+def test_numpy_reads_small_arrays_without_this_package(saved, curves):
     with np.load(saved, allow_pickle=False) as archive:
         objects = json.loads(archive["analysis.json"])["content"]["objects"]
         study = next(each for each in objects if each["type"] == "study")

@@ -23,12 +23,14 @@ from napari_isofmm.blocks import thread_count
 from napari_isofmm.errors import InputError, size_text
 from napari_isofmm.inference.methods import METHODS
 from napari_isofmm.io import formats
-from napari_isofmm.io.images.reading import read_image
+from napari_isofmm.io.images.reading import open_raster
 from napari_isofmm.io.sheets.samples import list_samples
 
 _PER_THREAD = 20  # bytes per pixel of one image
 _BLOCKS = 400e6  # bytes that do not depend on the study
-_CLEANED_AND_PREPARED = 2.25  # stacks, with the flaws at one byte a pixel
+# Saved bytes for each byte in memory, set above the measured ones. Only the thorough preparation rounds its gels.
+_SAVED_SHARE, _SAVED_SHARE_IF_ROUNDED = 0.9, 0.4
+_SAVED_PER_PIXEL = 60  # bytes, for the model and the results
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -94,9 +96,13 @@ def check_room_for_results(analysis: AnalysisState, steps: Collection[str], fold
     loaded = ready(analysis.loaded)
     studies = (loaded, analysis.aligned, analysis.study, analysis.prepared)
     stored = {id(study.images): study.images.nbytes for study in studies if study is not None}
-    per_preparation = _CLEANED_AND_PREPARED if analysis.settings.preparation == THOROUGH else 1
-    coming = ("align" in steps and analysis.settings.align) + ("prepare" in steps) * per_preparation
-    needed = sum(stored.values()) + coming * loaded.images.nbytes * (plan.raw_kind(analysis) == "gel")
+    in_memory, share = sum(stored.values()), _SAVED_SHARE
+    if plan.raw_kind(analysis) == "gel":
+        is_thorough = analysis.settings.preparation == THOROUGH
+        made = ("align" in steps and analysis.settings.align, "prepare" in steps, "prepare" in steps and is_thorough)
+        in_memory += sum(made) * loaded.images.nbytes
+        share = _SAVED_SHARE_IF_ROUNDED if is_thorough else _SAVED_SHARE
+    needed = share * in_memory + _SAVED_PER_PIXEL * math.prod(loaded.shape)
     if steps and _existing(folder).stat().st_dev == Path(tempfile.gettempdir()).stat().st_dev:
         needed += estimate(analysis, set(steps) - {"model"}).disk  # the fit's stacks are gone by then
     if needed > (free := free_space(folder)):
@@ -134,5 +140,6 @@ def _size_from_first_scan(analysis: AnalysisState) -> tuple[int, tuple[int, ...]
     with suppress(InputError):  # loading will explain
         listed = list_samples(ready(analysis.source), analysis.settings.folder)
         if listed.family == formats.PICTURE:
-            return len(listed.entries), read_image(listed.entries[0].path).shape
+            first = listed.entries[0]
+            return len(listed.entries), open_raster(first.path, first.page).shape
     return 0, (0,)

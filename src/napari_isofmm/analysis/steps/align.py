@@ -10,6 +10,7 @@ from napari_isofmm.analysis.settings import THOROUGH
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Cost, Job, Made, Step
 from napari_isofmm.gels.alignment.align import align
+from napari_isofmm.gels.precision import round_below_noise
 from napari_isofmm.gels.quality import quality
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import require_one_frame
@@ -34,6 +35,8 @@ class Align(Step):
             aligned = align(
                 edited, reference=settings.reference, landmarks=settings.landmarks, refine=refine, progress=progress
             )
+            if refine:
+                round_below_noise(aligned, progress)
             study = replace(aligned, samples=study.samples)
         require_one_frame(study)
         return Made({"aligned": study, "quality": quality(study, progress=progress) if is_gel else None}, study.notes)

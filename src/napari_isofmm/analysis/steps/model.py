@@ -9,8 +9,10 @@ from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.concerns.design.settling import settled_design
 from napari_isofmm.analysis.concerns.sheet.allowance import fit_with_batches
 from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
+from napari_isofmm.analysis.settings import THOROUGH
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Cost, Job, Made, Step
+from napari_isofmm.analysis.storage.single_precision import round_variances
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.design.suggestion.choices import choices_text, open_questions
@@ -64,6 +66,8 @@ class Fit(Step):
             if asked.formula == planned.formula:
                 raise
             asked, model = planned, fit_with_batches(analysis.settings, planned, amounts, fit_formula)
+        if analysis.settings.preparation == THOROUGH and plan.raw_kind(analysis) == "gel":
+            round_variances(model)
         notes = [*_design_notes(analysis, asked, model.design), *model.notes]
         return Made({"model": model, "asked": asked.formula, "amounts": amounts}, notes)
 

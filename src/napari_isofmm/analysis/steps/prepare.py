@@ -21,6 +21,7 @@ from napari_isofmm.gels.cleaning.procedure import clean, leave_out_painted
 from napari_isofmm.gels.cropping import crop
 from napari_isofmm.gels.intensity.dige import dige_ratios
 from napari_isofmm.gels.intensity.preprocessing import PUBLISHED_OPTIONS, preprocess
+from napari_isofmm.gels.precision import round_below_noise
 from napari_isofmm.progress import Progress
 from napari_isofmm.spectra.preprocessing import preprocess_spectra
 from napari_isofmm.study import Study
@@ -132,13 +133,17 @@ def _prepare_gels(analysis: AnalysisState, study: Study, progress: Progress) -> 
         trim_edges = options.get("trim_edges", True)
         cleaned = clean(study, painted=painted, restored=restored, trim_edges=trim_edges, progress=progress)
         is_untouched = cleaned.study.images is study.images
+        if not is_untouched:
+            round_below_noise(cleaned.study, progress)
         outputs = {"study": cleaned.study, "flaws": None if is_untouched else cleaned.flaws, "evening": cleaned.evening}
         options["trim_edges"] = False
     elif painted:
         cleaned = leave_out_painted(study, painted, progress)
         outputs = {"study": cleaned.study, "flaws": cleaned.flaws}
-    prepared = preprocess(outputs["study"], **options, progress=progress)
-    return outputs | {"prepared": _combine_dyes(analysis, prepared)}
+    prepared = _combine_dyes(analysis, preprocess(outputs["study"], **options, progress=progress))
+    if settings.preparation == THOROUGH:
+        round_below_noise(prepared, progress)
+    return outputs | {"prepared": prepared}
 
 
 def _combine_dyes(analysis: AnalysisState, prepared: Study) -> Study:

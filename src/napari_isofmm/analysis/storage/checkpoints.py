@@ -61,7 +61,7 @@ class Checkpoints:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._remove(step.name)
             write_value(
-                path, (made.outputs, made.notes), progress, label="Keeping a checkpoint", known=known, durable=False
+                path, (made.outputs, made.notes), progress, label="Keeping a checkpoint", known=known, lasting=False
             )
 
     def discard(self) -> None:

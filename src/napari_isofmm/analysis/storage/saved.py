@@ -74,12 +74,12 @@ def write_value(
     *,
     label: str,
     known: Mapping[str, Any] | None = None,
-    durable: bool = True,
+    lasting: bool = True,
 ) -> None:
     """Store any nesting of plain values and the schema's types. Give the `known` objects to `read_value` again."""
     encoder = Encoder(SCHEMA, _stand_in, known or {})
     content = {"root": encoder.encode(value), "objects": encoder.objects}
-    write_archive(path, content, encoder.arrays, progress, label=label, durable=durable)
+    write_archive(path, content, encoder.arrays, progress, label=label, lasting=lasting)
 
 
 def read_value(path: Path, progress: Progress, *, label: str, known: Mapping[str, Any] | None = None) -> Any:
