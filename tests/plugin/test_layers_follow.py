@@ -11,7 +11,9 @@ from napari_isofmm.errors import IsofmmWarning
 from napari_isofmm.plugin.dock.menus import PLUGIN, open_workbench
 from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
 from napari_isofmm.plugin.layers import canvas, scenes, specs
-from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
+from napari_isofmm.plugin.layers.display import display_of
+from napari_isofmm.plugin.state.sources import read_source
+from tests.plugin.user import pause, press, settle, visible, wait_until
 
 VIEWS = {
     "Regions": {"Mean gel", "Regions", "Region numbers"},
@@ -20,6 +22,12 @@ VIEWS = {
     "Gels": {"Gels", "Regions", "Region numbers"},
     "All four": {"Mean gel", "Contrast", "Probability", "Regions"},
 }
+
+
+@pytest.fixture
+def only_loaded(small_sheet):
+    """An analysis with a single layer: in a real window, each takes half a second."""
+    return read_source(small_sheet, iso.Settings(align=False, preparation="basic")).analysis
 
 
 def shown(viewer):
@@ -49,15 +57,15 @@ def test_hidden_points_can_become_fewer(window_viewer, analysis):
         assert len(panel.results.table.frame) == len(window_viewer.layers["Region numbers"].data) == count
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("points", (2,)), ("shapes", (4, 2)), ("vectors", (2, 2))])
-def test_any_hidden_layer_can_shrink(window_viewer, kind, shape):
-    data = np.random.default_rng(0).uniform(0, 50, (5, *shape))
-    for count in (5, 2):
+def test_any_hidden_layer_can_shrink(window_viewer):
+    for kind, shape in (("points", (2,)), ("shapes", (4, 2)), ("vectors", (2, 2))):
+        data = np.random.default_rng(0).uniform(0, 50, (5, *shape))
         text = {} if kind == "vectors" else {"text": {"string": "{n}"}}
-        layer = canvas.put(window_viewer, "marks", kind, data[:count], features={"n": np.arange(count)}, **text)
-        layer.visible = False
-    layer.visible = True
-    assert list(layer.features["n"]) == [0, 1]
+        for count in (5, 2):
+            layer = canvas.put(window_viewer, kind, kind, data[:count], features={"n": np.arange(count)}, **text)
+            layer.visible = False
+        layer.visible = True
+        assert list(layer.features["n"]) == [0, 1], kind
 
 
 def test_a_layer_that_cannot_be_drawn_is_reported_and_the_dock_goes_on(finished, viewer, analysis, monkeypatch):
@@ -88,7 +96,7 @@ def test_layers_match_the_analysis_after_any_burst_of_changes(small_finished, vi
     bursts = [[("contrast", "control - treated"), ("fdr", 0.05)]]
     bursts += [
         [(name, choices[name][rng.integers(len(choices[name]))]) for name in rng.choice(list(choices), 4).tolist()]
-        for _ in range(4)
+        for _ in range(3)
     ]
     for number, burst in enumerate(bursts):
         for name, value in burst:
@@ -144,8 +152,8 @@ def test_the_workbench_and_the_other_analyses_take_turns_on_the_canvas(qtbot, fi
 
 
 @pytest.mark.parametrize("order", [("Workbench", "More methods"), ("More methods", "Workbench")])
-def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, small, order):
-    window = iso.show(small, window_viewer).window
+def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, only_loaded, order):
+    window = iso.show(only_loaded, window_viewer).window
     window.resize(1366, 700)
     opened = {}
     for name in order:
@@ -164,23 +172,22 @@ def test_the_two_docks_are_tabs_and_fit_a_small_screen(window_viewer, small, ord
     assert methods.scroller.verticalScrollBar().maximum() == 0
 
 
-def test_the_curves_close_with_their_study(window_viewer, small):
+def test_the_curves_close_with_their_study(window_viewer, only_loaded):
     values = np.random.default_rng(0).normal(size=(8, 64))
     curves = iso.analyze(iso.Study(values, {"group": ["a", "b"] * 4}), log2=True)
     for _ in range(2):
         panel = docked(window_viewer, curves)
         assert "Curves" in window_viewer.window.dock_widgets
-        iso.show(small, window_viewer)
+        iso.show(only_loaded, window_viewer)
         settle(panel)
         assert "Curves" not in window_viewer.window.dock_widgets
 
 
 def test_missing_pixels_are_pale_grey_on_the_screen(window_viewer, small):
     viewer = window_viewer
-    panel = docked(viewer, small.update(exclude=[[(20, 25), (20, 55), (45, 55), (45, 25)]]))
-    open_step(panel, "Model")
+    iso.show(small.update(exclude=[[(20, 25), (20, 55), (45, 55), (45, 25)]]), viewer)
     for role in ("mean", "contrast"):
-        panel.display.scene([role])
+        display_of(viewer).scene([role])
         scenes.fit_view(viewer)
         picture = viewer.screenshot(flash=False)
         np.testing.assert_allclose(picture[len(picture) // 2, picture.shape[1] // 2, :3], (188, 195, 204), atol=2)

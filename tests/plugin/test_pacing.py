@@ -142,7 +142,6 @@ def test_closing_the_dock_completes_the_layers_and_closing_the_window_drops_them
     backlog_of(panel.viewer).take_turn()
     window_viewer.window.remove_dock_widget("all")
     assert names(window_viewer)[:7] == ALL_LAYERS[:7]
-    window_viewer.layers.clear()
     panel = open_workbench(window_viewer)
     settle(panel, plots=False)
     window_viewer.layers.clear()
