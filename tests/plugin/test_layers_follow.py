@@ -226,7 +226,7 @@ def test_new_limits_reach_the_screen_and_other_plugins(window_viewer, analysis):
 
     assert viewer.scene.camera.zoom * 0.2 * regions.data.shape[1] <= viewer.canvas.size[1]  # whole, beside the dock
     before = coloured_pixels() / np.count_nonzero(regions.data)
-    panel.results.fold_change.value = 2.2
+    panel.results.fold_change.value = round(analysis.regions.table["fold_change"].median(), 2)
     settle(panel)
     assert 0 < np.count_nonzero(regions.data) < 0.7 * np.count_nonzero(analysis.regions.labels)
     assert coloured_pixels() / np.count_nonzero(regions.data) == pytest.approx(before, rel=0.05)

@@ -33,7 +33,6 @@ def destroy(widget):
 
 
 def test_closed_docks_can_be_collected_and_the_viewer_goes_on(viewer, small):
-    """Under PyQt6, a closure connected to `destroyed` makes this a segmentation fault."""
     for make in (OtherAnalyses, Curves, Workbench):
         make(viewer)
         gc.collect()
@@ -43,14 +42,33 @@ def test_closed_docks_can_be_collected_and_the_viewer_goes_on(viewer, small):
     assert files_with(r"destroyed\.connect\((?!_cancel_orphans\))") == []
 
 
+class Label(QLabel):
+    def __init__(self, heard):
+        super().__init__()
+        self._heard = heard
+
+    def hear(self, text):
+        self._heard.append(text)
+
+
+def test_a_listener_may_be_collected_before_its_widget(qapp):
+    """With a closure connected to `destroyed`, this order of collection is a segmentation fault under PyQt6."""
+    heard, signal = [], SignalInstance((str,))
+    gc.collect()
+    label = Label(heard)
+    gc.collect(0)  # the label is now a generation older, so the collector comes to it last
+    listen(label, signal, label.hear)
+    label.setParent(parent := QLabel())
+    label.owner = parent.itself = parent
+    del label, parent
+    gc.collect()
+    signal.emit("late")
+    assert heard == []
+
+
 def test_a_destroyed_widget_hears_no_more(qapp):
     heard, signal = [], SignalInstance((str,))
-
-    class Label(QLabel):
-        def hear(self, text):
-            heard.append(text)
-
-    listen(label := Label(), signal, label.hear)
+    listen(label := Label(heard), signal, label.hear)
     signal.emit("first")
     destroy(label)
     signal.emit("second")

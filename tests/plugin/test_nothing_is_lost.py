@@ -64,6 +64,7 @@ def test_another_study_asks_first(small_finished, viewer, small_sheet, questions
         settle(panel, plots=False)
 
     panel.driver.change(pick_gel="gel02.tif")
+    settle(panel, plots=False)
     edited, names = panel.session.analysis, [layer.name for layer in viewer.layers]
     questions.answer = Answer.Cancel
     open_another()

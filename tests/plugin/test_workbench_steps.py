@@ -302,7 +302,7 @@ def test_limits_and_contrasts_redraw_without_refitting(small_finished, viewer, s
         page.fold_change.value = value
     page.fdr.value = 0.05
     settle(small_finished)
-    expected = small.contrast.regions(fold_change=2.0, fdr=0.05)
+    expected = small.update(fold_change=2.0, fdr=0.05).regions
     np.testing.assert_array_equal(viewer.layers["Regions"].data, expected.labels)
     assert len(page.table.frame) == len(expected.table)
     pick(small_finished, page.contrast.choice, "control vs treated")
