@@ -17,6 +17,7 @@ ACCURACY = [
     "misplacement",
     "real_alignment",
     "warped_study",
+    "protein_lists",
     "troubled_gels",
     "real_gels",
     "sound_gels",

@@ -75,6 +75,11 @@ CLAIMS = {
             [at_least("Thorough", SHARE, 0, Cell("Power")), at_most("Thorough", SHARE, 1, Cell("False share"))],
         )
     ],
+    "protein_lists": [
+        Table("proteins.md", "Simulated study", [at_most("False share", SHARE), at_least("Power", SHARE)]),
+        Table("proteins.md", "Simulated study", [at_most("Studies that list anything", COUNT)]),
+        Table("proteins.md", "Proteins", [at_least("Slope", SHARE), at_least("Coverage", 2 * PER_CENT)]),
+    ],
     "real_gels": [
         Sentence("cleaning.md", r"([\d.]+) of the ten are found", ("thorough",), at_least(_FOUND, 0.2)),
         Sentence("cleaning.md", r"never fewer than (\d+)", ("thorough",), at_least(_FOUND, COUNT, 1)),

@@ -56,9 +56,8 @@ def measure(case, seed):
             iso.Study(study.scans, study.samples), model="group", contrast="treated - control", reference="gel01.tif"
         )
     scores = troubles.score(study, analysis.regions.labels, analysis.contrast.mean)
-    return scores | {"ceiling": troubles.ceiling(study) if study.proteins["log2_fold"].any() else np.nan}, matches(
-        study.proteins, analysis.regions
-    )
+    scores["ceiling"] = troubles.ceiling(study) if study.proteins["log2_fold"].any() else np.nan
+    return scores, matches(study.proteins, analysis.regions)
 
 
 def matches(proteins, regions):

@@ -30,10 +30,13 @@ class Estimate:
 
 
 class ColumnFits:
-    """The mixed model of each column of ``(gels, k)`` values, where NaN is a gap. `levels` rank their amounts."""
+    """The mixed model of each column of ``(gels, k)`` values, in which NaN is a gap.
 
-    def __init__(self, values: np.ndarray, design: Design, levels: np.ndarray) -> None:
-        self._values, self._design, self._levels = values, design, levels
+    Columns that are alike in `clearness` are expected to vary alike.
+    """
+
+    def __init__(self, values: np.ndarray, design: Design, clearness: np.ndarray) -> None:
+        self._values, self._design, self._clearness = values, design, clearness
         self._solver = make_solver(design, values.shape[1])
         seen = np.isfinite(values)
         self._gapped = np.flatnonzero(seen.any(axis=0) & ~seen.all(axis=0))
@@ -47,7 +50,7 @@ class ColumnFits:
             self._df_share[self._gapped], self._gap_covariance = gaps.df_share, gaps.covariance
 
     def estimate(self, weights: np.ndarray) -> Estimate:
-        """Estimate a contrast, with variances moderated towards those of proteins as abundant (Smyth 2004)."""
+        """Estimate a contrast, with variances moderated towards those of proteins as clear (Smyth 2004)."""
         variance, df = self._solver.contrast_variance(weights, self._variances)
         # Gaps make a contrast less precise, but say nothing of how much the protein varies.
         for_gaps = np.ones(len(variance))
@@ -56,7 +59,7 @@ class ColumnFits:
         known = (self._df_share > 0) & (variance > _LEAST_VARIANCE)
         found = Estimate(*np.full((3, len(variance)), np.nan))
         if known.any():
-            rank = (stats.rankdata(self._levels[known]) - 0.5) / known.sum()
+            rank = (stats.rankdata(self._clearness[known]) - 0.5) / known.sum()
             moderated, found.df[known] = moderate(variance[known], np.maximum(df * self._df_share, 1)[known], rank)
             found.value[known] = (weights @ self._effects)[known]
             found.error[known] = np.sqrt(moderated * for_gaps[known] * self._for_unequal_spreads(weights))

@@ -19,6 +19,7 @@ PROTEIN_COLUMNS = ("protein", "q_value", "protein_log2_fold", "protein_low", "pr
 
 # Where most of a list is certain, its allowance for error is not spent on proteins that probably did not change.
 _WORST_RISK = 5.0  # times the FDR: the most that one listed protein's chance of being false can be
+_LOWER_BOUND_SHARE = 2 / 3  # of the least change: enough where the true change may be much larger than it looks
 _FOOT = 0.2  # of a bell's height: its region reaches no further
 _SHOWN = 0.5  # of the contrast at a region's peak: pixels with less are outside it
 _REACH = float(np.sqrt(-2 * np.log(_FOOT)))
@@ -37,11 +38,13 @@ class Limits:
 def list_proteins(proteins: Proteins, tests: ProteinTests, contrast: Contrast, limits: Limits) -> Regions:
     """Return a region for each protein that changed, the most convincing first.
 
-    A protein is a candidate if its estimated change reaches the least of interest, and the contrast image shows that
+    A protein is a candidate if its fold change reaches the least of interest, and the contrast image shows that
     change at its place. Its q-value is the expected share, among the candidates at least as probable, of those that
     did not change the way of their estimate.
     """
-    table = tests.table[tests.table["estimate"].abs() >= limits.delta].dropna(subset="probability")
+    least = np.where(tests.table["at_least"], _LOWER_BOUND_SHARE, 1) * limits.delta
+    table = tests.table[tests.table["protein_log2_fold"] * np.sign(tests.table["estimate"]) >= least]
+    table = table.dropna(subset="probability")
     table = table.sort_values(["probability", "p_value"], ascending=[False, True])
     owners, peaks = _outlines(proteins.table.loc[table.index], table, contrast)
     is_shown = peaks >= 0

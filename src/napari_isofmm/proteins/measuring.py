@@ -24,6 +24,7 @@ _NARROWEST_SPOTS = 1.0  # pixels: anything narrower is a speck or noise
 _LEAST_NOISE, _TYPICAL_SPOT = 0.005, 0.95  # of a typical spot, which is this quantile of the mean gel
 _EMPTY_GEL = 0.2  # the quantile of the mean gel that is taken as no protein
 _MISFIT = 0.05  # the share of its signal by which a pixel departs from the bells
+_STANDS_OUT = 5.0  # times its detection limit: the least usual height of a protein
 _LEAST_COVERED = 0.6  # of the information about a protein, for a gel to have an amount of it
 _NORMALISING_ROUNDS = 5
 _LABEL = "Measuring the proteins"
@@ -38,7 +39,7 @@ class Proteins:
     table
         A row for each: its number `protein`, in reading order; its `row` and `column`; its standard deviations
         `sd_row` and `sd_column`; its `purity`, the share of the signal at its place that is its own; and its
-        `detection_limit`, the log2 amount that is lost in the noise.
+        `detection_limit`, the log2 amount that is lost in the noise and the neighbours.
     amounts
         ``(gels, proteins)`` log2 amounts, free of the background and the neighbours. NaN where a gel misses a protein.
         DIGE amounts are ratios to the standard.
@@ -60,6 +61,11 @@ class Proteins:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def clearness(self) -> np.ndarray:
+        """How far each protein's usual amount lies above its detection limit, in log2."""
+        return self.levels - self.table["detection_limit"].to_numpy()
 
     def __repr__(self) -> str:
         return f"Proteins({len(self)} on {len(self.amounts)} gels)"
@@ -90,12 +96,18 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
         return None
     bells = _in_reading_order(add_shoulders(template, bells, noise), template)
 
-    variances = noise**2 + (_MISFIT * np.maximum(template, 0)) ** 2
-    unmixer = Unmixer(bells, np.nan_to_num(1 / variances))
+    weights = np.nan_to_num(1 / (noise**2 + (_MISFIT * np.maximum(template, 0)) ** 2))
+    unmixer = Unmixer(bells, weights)
+    stands_out = unmixer.unmix(template).heights > _STANDS_OUT * _detection_limits(unmixer, template)
+    if stands_out.sum() < FEWEST_PROTEINS:
+        return None
+    if not stands_out.all():  # the rest only patch up the shape of a neighbour, and would add noise to it
+        bells = bells[stands_out]
+        unmixer = Unmixer(bells, weights)
     fits = list(
         map_blocks(lambda gel: unmixer.unmix(block_means(linear(gel), size)), range(len(prepared)), _LABEL, progress)
     )
-    limits = unmixer.noise_of_heights()
+    limits = _detection_limits(unmixer, template)
     heights = _positive(np.array([fit.heights for fit in fits]), limits)
     heights[np.array([fit.covered for fit in fits]) < _LEAST_COVERED] = np.nan
     usual = np.ma.masked_invalid(heights).mean(axis=0).filled(limits)
@@ -142,6 +154,12 @@ def _in_reading_order(bells: np.ndarray, template: np.ndarray) -> np.ndarray:
     is_on_gel = ((pixels >= 0) & (pixels < template.shape)).all(axis=1)
     is_on_gel[is_on_gel] = np.isfinite(template[tuple(pixels[is_on_gel].T)])
     return bells[is_on_gel][np.lexsort(pixels[is_on_gel].T[::-1])]
+
+
+def _detection_limits(unmixer: Unmixer, template: np.ndarray) -> np.ndarray:
+    """Return the height below which a bell is lost, on one gel, in the noise and the misfit of its neighbours."""
+    from_neighbours = unmixer.overlaps() @ np.maximum(unmixer.unmix(template).heights, 0)
+    return np.hypot(unmixer.noise_of_heights(), _MISFIT * from_neighbours)
 
 
 def _positive(heights: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ _UNCHANGED_COUNT, _UNCHANGED_SHARE = 10.0, 0.1  # imagined proteins that did not
 _TINY_COUNT = 1e-3
 _GRID = np.linspace(-8, 8, 321)  # standard errors about an estimate
 _UNFITTED_SHARE = 0.1  # of the prior on changes: spread evenly over the widths, since few changes cannot fix its shape
+_SOFT_EDGE = 0.3  # of a uniform's width
 _INFLATIONS = 4.0 * 2.0 ** np.arange(16)  # of an F statistic, by a protein that changed
 LEVEL = 0.95
 
@@ -51,7 +52,9 @@ def posterior_changes(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray)
     slab = (1 - _UNFITTED_SHARE) * weights[1:] / weights[1:].sum() + _UNFITTED_SHARE / len(ends)
     density = np.zeros(changes.shape)
     for end, weight in zip(ends, slab, strict=True):
-        density += weight / abs(end) * ((changes / end > 0) & (changes / end <= 1))
+        # A hard edge would pull in the largest changes, which a few proteins cannot show to be the largest possible.
+        beyond = np.maximum(changes / end - 1, 0) / _SOFT_EDGE
+        density += weight / abs(end) * np.exp(-0.5 * beyond**2) * (changes / end > 0)
     density *= stats.t.pdf(_GRID, d)
     density /= density.sum(axis=1, keepdims=True)
     below = np.cumsum(density, axis=1) - density / 2

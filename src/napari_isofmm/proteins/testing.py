@@ -46,7 +46,7 @@ class ProteinModel:
 
     def __init__(self, proteins: Proteins, design: Design, *, recentre: bool) -> None:
         self._proteins, self._design, self._recentre = proteins, design, recentre
-        self._amounts = ColumnFits(proteins.amounts, design, proteins.levels)
+        self._amounts = ColumnFits(proteins.amounts, design, proteins.clearness)
 
     def test(self, comparison: Comparison) -> ProteinTests:
         """Test one contrast."""
@@ -102,8 +102,9 @@ class ProteinModel:
         """Return True where something that did not change is measured with the protein: a neighbour, or the noise."""
         proteins, size = self._proteins, np.abs(estimate.value)
         is_mixed = proteins.table["purity"].to_numpy() < _PURE
-        lower_side = proteins.levels + 1 - np.logaddexp2(0, np.nan_to_num(size))
-        vanishes = lower_side < proteins.table["detection_limit"].to_numpy() + _DETECTED
+        # The usual amount is the mean of the two sides, which differ by `size`.
+        lower_side = proteins.clearness + 1 - np.logaddexp2(0, np.nan_to_num(size))
+        vanishes = lower_side < _DETECTED
         for offsets in self._offsets:  # a spot that leans as it grows holds two proteins, of which one changed
             lean = offsets.estimate(weights)
             is_mixed |= np.abs(lean.value) > np.maximum(_LOPSIDED_T * lean.error, _LOPSIDED_SHARE * size)
@@ -111,7 +112,7 @@ class ProteinModel:
 
     @cached_property
     def _offsets(self) -> list[ColumnFits]:
-        return [ColumnFits(each, self._design, self._proteins.levels) for each in self._proteins.offsets]
+        return [ColumnFits(each, self._design, self._proteins.clearness) for each in self._proteins.offsets]
 
     def _df_between(self, pairs: Sequence[Comparison]) -> float:
         """Return Box's degrees of freedom for a mean of correlated t²: the number of levels less 1, when balanced."""
