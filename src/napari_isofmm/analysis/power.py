@@ -76,7 +76,7 @@ def _standard_errors(analysis: AnalysisState) -> tuple[np.ndarray, np.ndarray]:
     else:
         pixels = _typical_pixels(analysis)
         values = np.array([image[pixels] for image in ready(analysis.prepared).images], float)
-        fits = ColumnFits(values, ready(analysis.model).design, levels=np.nansum(values, axis=0))
+        fits = ColumnFits(values, ready(analysis.model).design, clearness=np.nansum(values, axis=0))
         estimate = fits.estimate(ready(analysis.regions).comparison.weights)
         errors, df = estimate.error, estimate.df
     is_known = np.isfinite(errors)

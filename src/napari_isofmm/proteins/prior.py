@@ -17,6 +17,7 @@ _TINY_COUNT = 1e-3
 _GRID = np.linspace(-8, 8, 321)  # standard errors about an estimate
 _UNFITTED_SHARE = 0.1  # of the prior on changes: spread evenly over the widths, since few changes cannot fix its shape
 _SOFT_EDGE = 0.3  # of a uniform's width
+_USED = 0.5  # proteins: a uniform with fewer is not part of the fit
 _INFLATIONS = 4.0 * 2.0 ** np.arange(16)  # of an F statistic, by a protein that changed
 LEVEL = 0.95
 
@@ -49,18 +50,28 @@ def posterior_changes(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray)
     probability = np.sum(shares[:, 1:], axis=1, where=np.sign(ends) == side)
 
     changes = b + s * _GRID
-    slab = (1 - _UNFITTED_SHARE) * weights[1:] / weights[1:].sum() + _UNFITTED_SHARE / len(ends)
-    density = np.zeros(changes.shape)
-    for end, weight in zip(ends, slab, strict=True):
-        # A hard edge would pull in the largest changes, which a few proteins cannot show to be the largest possible.
-        beyond = np.maximum(changes / end - 1, 0) / _SOFT_EDGE
-        density += weight / abs(end) * np.exp(-0.5 * beyond**2) * (changes / end > 0)
+    density = _density_of_changes(changes, ends, weights[1:], len(estimates))
     density *= stats.t.pdf(_GRID, d)
     density /= density.sum(axis=1, keepdims=True)
     below = np.cumsum(density, axis=1) - density / 2
     tail = (1 - LEVEL) / 2
     low, high = np.array([np.interp([tail, 1 - tail], *pair) for pair in zip(below, changes, strict=True)]).T
     return Changes(probability, (density * changes).sum(axis=1), low, high)
+
+
+def _density_of_changes(changes: np.ndarray, ends: np.ndarray, weights: np.ndarray, proteins: int) -> np.ndarray:
+    """Return the prior's density at `changes` for a protein that did change, up to a constant."""
+    is_used = weights * proteins >= _USED
+    shares = (1 - _UNFITTED_SHARE) * weights / weights.sum() + _UNFITTED_SHARE / len(ends)
+    density = np.zeros(changes.shape)
+    for end, share in zip(ends, shares, strict=True):
+        reach = changes / end
+        plateau = (reach > 0) & (reach <= 1)
+        density += share / abs(end) * plateau
+        # A hard last edge would pull in the largest changes, though nothing shows that none can be larger.
+        if not (is_used & (ends / end > 1)).any():
+            density += share / abs(end) * (reach > 1) * np.exp(-0.5 * ((reach - 1) / _SOFT_EDGE) ** 2)
+    return density
 
 
 def probability_of_any_change(f_values: np.ndarray, df_between: float, df: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from napari_isofmm.proteins.estimating import ColumnFits, Estimate, is_differenc
 from napari_isofmm.proteins.measuring import Proteins
 from napari_isofmm.proteins.prior import posterior_changes, probability_of_any_change
 
-_LEAK = 0.2  # the share of what a neighbour would lend a protein that may be left after they are told apart
+_LEAK = 0.15  # the share of what a neighbour would lend a protein that may be left after they are told apart
 _PURE = 0.7  # a protein with less of the signal at its place cannot be wholly told from its neighbours
 _LOPSIDED_T, _LOPSIDED_SHARE = 3.0, 0.05  # standard errors, and widths for each doubling
 _DETECTED = 2.0  # log2 times the detection limit

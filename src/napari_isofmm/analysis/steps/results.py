@@ -22,7 +22,7 @@ from napari_isofmm.progress import Progress
 from napari_isofmm.proteins.listing import Limits, list_proteins
 from napari_isofmm.spectra.peaks import peaks
 from napari_isofmm.spots.comparison import SpotTests, join_findings
-from napari_isofmm.spots.location import locate_regions
+from napari_isofmm.spots.location import IN_A_TAIL, ON_A_SPOT, locate_regions
 
 
 class Results(Step):
@@ -129,7 +129,12 @@ def _by_protein(analysis: AnalysisState) -> Regions:
         cost_ratio=settings.cost_ratio,
     )
     regions = list_proteins(ready(analysis.proteins), ready(analysis.protein_tests), ready(analysis.contrast), limits)
-    return locate_regions(regions, ready(analysis.spots)) if _has_spots(analysis) else regions
+    if not _has_spots(analysis):
+        return regions
+    table = locate_regions(regions, ready(analysis.spots)).table
+    # A protein that Pinnacle passed over is still a spot of its own, unless a neighbour covers it.
+    is_hidden = (table["location"] != ON_A_SPOT) & table["at_least"]
+    return replace(regions, table=table.assign(location=np.where(is_hidden, IN_A_TAIL, ON_A_SPOT)))
 
 
 def _by_pixel(analysis: AnalysisState) -> Regions:
