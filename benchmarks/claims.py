@@ -33,14 +33,21 @@ _FOUND = "Found of 10: mean, least"
 CLAIMS = {
     "calibration": [
         Table(
-            "calibration.md", "Scenario", [*_BY_PIXEL, at_least("Coverage", PER_CENT)], labels=2, only=["calibrated"]
+            "method/calibration.md",
+            "Scenario",
+            [*_BY_PIXEL, at_least("Coverage", PER_CENT)],
+            labels=2,
+            only=["calibrated"],
         ),
-        *(Table("calibration.md", "Scenario", [_FLAGGING], labels=2, only=[name, "calibrated"]) for name in _NULLS),
-        Table("calibration.md", "Effect", _BY_PIXEL),
+        *(
+            Table("method/calibration.md", "Scenario", [_FLAGGING], labels=2, only=[name, "calibrated"])
+            for name in _NULLS
+        ),
+        Table("method/calibration.md", "Effect", _BY_PIXEL),
     ],
     "preparation": [
         Table(
-            "gels.md",
+            "method/gels.md",
             "Background",
             [figure for scenario in _HARDER for figure in false_share_and_power(scenario)],
             labels=2,
@@ -48,14 +55,14 @@ CLAIMS = {
         )
     ],
     "misplacement": [
-        Table("gels.md", "Simulated trouble", [at_most("Thorough", PIXELS), at_most("Thorough", 2 * PIXELS, 1)])
+        Table("method/gels.md", "Simulated trouble", [at_most("Thorough", PIXELS), at_most("Thorough", 2 * PIXELS, 1)])
     ],
     "alignment": [
-        Table("gels.md", "Gels", [at_most("napari-isofmm", PIXELS), at_most("napari-isofmm", 2 * PIXELS, 1)]),
+        Table("method/gels.md", "Gels", [at_most("napari-isofmm", PIXELS), at_most("napari-isofmm", 2 * PIXELS, 1)]),
     ],
     "real_alignment": [
         Table(
-            "gels.md",
+            "method/gels.md",
             "Alignment",
             [
                 at_most("Over 3 pixels astray (range of the six loops)", PER_CENT),
@@ -65,12 +72,14 @@ CLAIMS = {
         )
     ],
     "warped_study": [
-        Sentence("gels.md", r"preparation finds (\d+) of", ("1", "warped"), at_least("Regions kept", COUNT)),
-        Sentence("gels.md", r"and (\d+) of \d+ regions that it", ("2", "warped"), at_least("Regions kept", COUNT)),
+        Sentence("method/gels.md", r"preparation finds (\d+) of", ("1", "warped"), at_least("Regions kept", COUNT)),
+        Sentence(
+            "method/gels.md", r"and (\d+) of \d+ regions that it", ("2", "warped"), at_least("Regions kept", COUNT)
+        ),
     ],
     "troubled_gels": [
         Table(
-            "cleaning.md",
+            "method/cleaning.md",
             "Simulated trouble",
             [at_least("Thorough", SHARE, 0, Cell("Power")), at_most("Thorough", SHARE, 1, Cell("False share"))],
         )
@@ -81,22 +90,25 @@ CLAIMS = {
         Table("proteins.md", "Proteins", [at_least("Slope", SHARE), at_least("Coverage", 2 * PER_CENT)]),
     ],
     "real_gels": [
-        Sentence("cleaning.md", r"([\d.]+) of the ten are found", ("thorough",), at_least(_FOUND, 0.2)),
-        Sentence("cleaning.md", r"never fewer than (\d+)", ("thorough",), at_least(_FOUND, COUNT, 1)),
+        Sentence("method/cleaning.md", r"([\d.]+) of the ten are found", ("thorough",), at_least(_FOUND, 0.2)),
+        Sentence("method/cleaning.md", r"never fewer than (\d+)", ("thorough",), at_least(_FOUND, COUNT, 1)),
     ],
     "sound_gels": [
-        *(Table("cleaning.md", "Scenario", false_share_and_power("Thorough", "thorough"), only=[n]) for n in _SOUND),
         *(
-            Table("cleaning.md", "Scenario", [at_most("Thorough", COUNT, printed=Cell("thorough"))], only=[name])
+            Table("method/cleaning.md", "Scenario", false_share_and_power("Thorough", "thorough"), only=[n])
+            for n in _SOUND
+        ),
+        *(
+            Table("method/cleaning.md", "Scenario", [at_most("Thorough", COUNT, printed=Cell("thorough"))], only=[name])
             for name in _NULLS
         ),
     ],
     "spot_detection": [
-        Table("pinnacle.md", "Study", [at_least("Precision", SHARE), at_least("Recall", SHARE)], labels=2),
+        Table("method/pinnacle.md", "Study", [at_least("Precision", SHARE), at_least("Recall", SHARE)], labels=2),
     ],
     "hidden_proteins": [
         Table(
-            "spot-tests.md",
+            "method/spot-tests.md",
             "Scenario",
             [
                 at_least("Hidden proteins, of 80", 2 * COUNT, printed=Cell("Hidden proteins found")),
@@ -110,21 +122,21 @@ CLAIMS = {
     ],
     "false_alarms": [
         Table(
-            "sam-dpls.md",
+            "method/sam-dpls.md",
             "Curves: 12 animals, 40 peaks",
             [at_most("Null, two groups", COUNT), at_most("Null, paired", COUNT)],
             renamed={'Peaks, with method="mcmc"': "Peaks, mcmc"},
         ),
         Table(
-            "sam-dpls.md",
+            "method/sam-dpls.md",
             "Null gels",
             [at_most(analysis, COUNT) for analysis in ("Spot tests", "SAM", "D-PLS")],
             renamed={"8 and 7 animals": "null", "3 and 3 animals": "null-small"},
         ),
     ],
-    "designs": [Table("concerns.md", "Simulated study", [at_least("Studies read rightly", COUNT)])],
+    "designs": [Table("method/concerns.md", "Simulated study", [at_least("Studies read rightly", COUNT)])],
     "classification": [
-        Table("classification.md", "Measure", [at_least("Mean of 5 splits", SHARE)], only=[measure])
+        Table("method/classification.md", "Measure", [at_least("Mean of 5 splits", SHARE)], only=[measure])
         for measure in ("Accuracy", "Area under the ROC curve")
     ],
 }

@@ -13,7 +13,7 @@ import napari_isofmm as iso
 from napari_isofmm.cli import build_parser
 
 ROOT = Path(__file__).parents[1]
-API_PAGE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+API_PAGE = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
 CONSTRUCTED = {"Progress", "Settings", "Study", "Wavelet"}
 
 
