@@ -211,9 +211,7 @@ class Analysis(AnalysisState):
         >>> analysis.identify(pd.DataFrame({"pick": [1], "protein": ["Actin"]})).findings["identification"].tolist()
         ['Actin']
         """
-        names = read_identifications(self, table, column)
-        changes = {number: {"identification": name} for number, name in names.items()}
-        return self.update(picks=edits.annotated(self, changes))
+        return self.update(picks=edits.identified(self, read_identifications(self, table, column)))
 
     def power(
         self, changes: ArrayLike | None = None, *, subjects: float | None = None, share: float = CHANGED_SHARE

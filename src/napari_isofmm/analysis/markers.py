@@ -8,6 +8,11 @@ import pandas as pd
 from napari_isofmm.analysis.settings import Markers, Settings
 from napari_isofmm.errors import InputError
 
+# The values for the ticks of an axis, from coarse to fine.
+_ROUND_PIS = tuple(np.arange(0, 14, step).round(1) for step in (1, 0.5, 0.2, 0.1))
+_ROUND_WEIGHTS = (np.outer([1, 10, 100], [1, 1.5, 2, 3, 5, 7]).ravel(), np.arange(5, 1000, 5), np.arange(1, 1000))
+_FEWEST_TICKS = 4
+
 
 def check_markers(settings: Settings) -> None:
     """Refuse markers that cannot describe a gel."""
@@ -35,6 +40,25 @@ def with_markers(table: pd.DataFrame, settings: Settings, origin: tuple[int, ...
         logarithms = tuple((row, np.log(weight)) for row, weight, *_ in settings.mw_markers)
         table = table.assign(mw_kda=np.exp(_interpolate(table["row"].to_numpy(float) + origin[0], logarithms)))
     return table
+
+
+def axis_ticks(settings: Settings, shape: tuple[int, ...], origin: tuple[int, ...]) -> dict[str, dict[float, float]]:
+    """Return the column of each round `pI`, and the row of each round `mw_kda`, for whichever are calibrated."""
+    if len(shape) != 2:
+        return {}
+    ticks = {}
+    for name, length, round_values in (("pI", shape[1], _ROUND_PIS), ("mw_kda", shape[0], _ROUND_WEIGHTS)):
+        pixels = np.arange(length)
+        along = with_markers(pd.DataFrame({"row": pixels, "column": pixels}), settings, origin)
+        if name not in along:
+            continue
+        along = along.sort_values(name)
+        for candidates in round_values:
+            values = candidates[(candidates >= along[name].min()) & (candidates <= along[name].max())]
+            if len(values) >= _FEWEST_TICKS:
+                break
+        ticks[name] = dict(zip(values.tolist(), np.interp(values, along[name], along["row"]).tolist(), strict=True))
+    return ticks
 
 
 def _in_order(markers: Markers) -> np.ndarray:

@@ -15,6 +15,7 @@ from napari_isofmm.progress import Progress
 from napari_isofmm.report.folder import Delivery, Reason, check_folder, output_folder, to_set_aside
 from napari_isofmm.report.manifest import input_files, origin_of
 from napari_isofmm.report.page.html import write_report
+from napari_isofmm.report.picking import pixel_size
 from napari_isofmm.report.script import SAVED_NAME, script_text
 from napari_isofmm.report.tables.results import result_tables
 from napari_isofmm.report.tables.settings import repeatable_settings, settings_table
@@ -26,7 +27,7 @@ _TABLES = (
 )
 # Every file that may be written. A name may be a pattern, such as "figures/*.svg".
 FILES = (
-    *("report.html", "contrast.tif", "probability.tif", "regions.tif"),
+    *("report.html", "contrast.tif", "probability.tif", "regions.tif", "pick_map.pdf"),
     *(f"{name}.csv" for name in _TABLES),
     *("results.xlsx", "settings.json", "repeat.py", SAVED_NAME),
 )
@@ -91,6 +92,10 @@ def export(analysis: Analysis, folder: str | os.PathLike[str], *, progress: Prog
         (staging / "settings.json").write_text(json.dumps(repeatable_settings(analysis), indent=1), encoding="utf-8")
         (staging / "repeat.py").write_text(script_text(analysis), encoding="utf-8")
         progress.report("Writing tables", 2, 2)
+        if len(tables.get("pick_list", ())) and pixel_size(analysis) is not None:
+            from napari_isofmm.report.figures.pick_map import write_pick_map  # with matplotlib, which is slow to import
+
+            write_pick_map(analysis, staging / "pick_map.pdf")
         write_report(analysis, staging / "report.html", progress=progress)
         as_issued(analysis).save(staging / SAVED_NAME, progress=progress)
         written = [path for name in FILES for path in sorted(staging.glob(name)) if path.is_file()]

@@ -70,6 +70,15 @@ def scan_shape(analysis: Analysis) -> tuple[int, ...]:
     return aligned.scans[pick_gel(analysis)].shape if aligned.scans else tuple(np.add(aligned.origin, aligned.shape))
 
 
+def loaded_to_scan(analysis: Analysis) -> np.ndarray:
+    """Return the 3 x 3 matrix that takes ``(row, column, 1)`` from that gel's image, as loaded, to its scan."""
+    loaded, matrix = ready(analysis.loaded), np.eye(3)
+    matrix[:2, 2] = loaded.origin
+    if loaded.scans:
+        matrix[:2] = np.reshape(loaded.scans[pick_gel(analysis)].to_file, (2, 3)) @ matrix
+    return matrix
+
+
 def pixel_size(analysis: Analysis) -> tuple[float, ...] | None:
     """Return the millimetres per pixel of that scan, along rows and columns: as typed, else as its file says."""
     aligned, typed = ready(analysis.aligned), analysis.settings.pixel_mm

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_isofmm.analysis.review.findings import all_picks, places_in, region_at
+from napari_isofmm.analysis.review.findings import all_picks, places_in, present_findings, region_at
 from napari_isofmm.analysis.review.places import are_inside, new_pick, pick_gel, points_of
 from napari_isofmm.analysis.review.record import Pick
 from napari_isofmm.analysis.state import AnalysisState, ready
@@ -32,6 +32,11 @@ def annotated(analysis: AnalysisState, changes: Mapping[int, Mapping[str, Any]])
     for number, fields in changes.items():
         picks[number] = replace(_numbered(picks, number), **fields)
     return as_entries(picks.values())
+
+
+def identified(analysis: AnalysisState, names: Mapping[int, str]) -> Entries:
+    """Give picks the names of their proteins."""
+    return annotated(analysis, {number: {"identification": name} for number, name in names.items()})
 
 
 def moved(analysis: AnalysisState, cuts: Mapping[int, ArrayLike | None]) -> Entries:
@@ -73,7 +78,7 @@ def added(analysis: AnalysisState, place: ArrayLike) -> tuple[Entries, int]:
 
 def listed_at(analysis: AnalysisState, point: np.ndarray) -> int | None:
     """Return the number of the finding at a pixel of the results, or None."""
-    findings = ready(analysis.findings)
+    findings = present_findings(analysis)
     distances = np.linalg.norm(places_in(analysis, findings) - point, axis=1)
     region = region_at(analysis, point)
     is_here = findings["region"].to_numpy() == region if region else distances <= _SAME_PLACE

@@ -27,11 +27,16 @@ def known_picks(analysis: AnalysisState) -> dict[int, Pick]:
 
 def all_picks(analysis: AnalysisState) -> dict[int, Pick]:
     """Return the known picks, and a new one for each finding that has none yet."""
-    picks, findings = known_picks(analysis), ready(analysis.findings)
+    picks, findings = known_picks(analysis), present_findings(analysis)
     for number, point in zip(findings["pick"].tolist(), places_in(analysis, findings), strict=True):
         if number not in picks:
             picks[number] = new_pick(analysis, number, point)
     return picks
+
+
+def present_findings(analysis: AnalysisState) -> pd.DataFrame:
+    """Return the findings, even where one edit follows another before the step has run again."""
+    return findings_table(analysis) if analysis.findings is None else analysis.findings
 
 
 def places_in(analysis: AnalysisState, table: pd.DataFrame) -> np.ndarray:

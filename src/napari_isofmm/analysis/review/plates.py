@@ -10,7 +10,7 @@ from napari_isofmm.analysis.review.findings import LAPSED, all_picks, bare, find
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED, Pick
 from napari_isofmm.analysis.state import AnalysisState, State, ready
 
-_ROWS, _COLUMNS = "ABCDEFGH", 12
+PLATE_ROWS, PLATE_COLUMNS = "ABCDEFGH", 12
 
 
 def to_cut(analysis: AnalysisState) -> pd.DataFrame:
@@ -30,9 +30,9 @@ def wells(analysis: AnalysisState) -> dict[int, int]:
 
 def plate_and_well(well: int) -> tuple[int, str]:
     """Name a well: plates are filled row by row, from A1 to H12."""
-    plate, on_plate = divmod(well - 1, len(_ROWS) * _COLUMNS)
-    row, column = divmod(on_plate, _COLUMNS)
-    return plate + 1, f"{_ROWS[row]}{column + 1}"
+    plate, on_plate = divmod(well - 1, len(PLATE_ROWS) * PLATE_COLUMNS)
+    row, column = divmod(on_plate, PLATE_COLUMNS)
+    return plate + 1, f"{PLATE_ROWS[row]}{column + 1}"
 
 
 def picks_with_wells(analysis: AnalysisState) -> list[Pick]:

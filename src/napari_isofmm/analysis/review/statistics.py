@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from napari_isofmm.analysis.markers import with_markers
 from napari_isofmm.analysis.review.places import are_inside
 from napari_isofmm.analysis.state import AnalysisState, ready
-from napari_isofmm.inference.regions import AXES
+from napari_isofmm.inference.regions import AXES, positions
 
 
 def statistics_at(analysis: AnalysisState, points: np.ndarray) -> pd.DataFrame:
@@ -35,4 +36,7 @@ def statistics_at(analysis: AnalysisState, points: np.ndarray) -> pd.DataFrame:
     comparison = regions.comparison
     columns["higher_in"] = np.select([~is_analysed, rises], ["", comparison.higher], comparison.lower)
     table = pd.DataFrame(columns | {"effect": effect, "effect_low": low, "effect_high": high})
+    if analysis.spots is not None and len(analysis.spots.table):
+        distances, nearest = KDTree(positions(analysis.spots.table)).query(points)
+        table = table.assign(nearest_spot=analysis.spots.table["spot"].to_numpy()[nearest], spot_distance=distances)
     return with_markers(table, analysis.settings, study.origin)

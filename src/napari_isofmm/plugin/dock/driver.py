@@ -46,7 +46,8 @@ _LAYERS_OF_STEP = {
     "align": ("gels",),
     "spots": ("mean", "spots"),
     "contrast": ("mean", "contrast"),
-    "results": ("mean", "probability", "regions", "numbers"),
+    "results": ("mean", "probability", "regions"),
+    "review": ("numbers",),
 }
 
 

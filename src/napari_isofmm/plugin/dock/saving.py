@@ -15,6 +15,7 @@ from napari_isofmm.plugin.dock.docks import enclosing
 from napari_isofmm.plugin.dock.worker import Job, explain
 from napari_isofmm.plugin.state import preferences
 from napari_isofmm.plugin.state.session import Session
+from napari_isofmm.report.folder import SET_ASIDE
 
 Answer = QMessageBox.StandardButton
 SAVED_ANALYSES = f"Saved analyses (*{SUFFIX})"  # the filter of a file dialog
@@ -54,6 +55,12 @@ def may_leave_study(session: Session, parent: QWidget) -> bool:
     if answer == Answer.Save:
         return save(session, parent, session.saved_as) is not None
     return answer == Answer.Discard
+
+
+def may_set_aside(parent: QWidget, folder: Path, reasons: str) -> bool:
+    """Name the earlier results that an export would move out of the way, and return whether the user agrees."""
+    text = f"Export to '{folder}'? These earlier files would be moved to its folder '{SET_ASIDE}'.\n\n{reasons}"
+    return _ask(parent, QMessageBox.Icon.Question, "Earlier results", text, Answer.Yes, Answer.Cancel) == Answer.Yes
 
 
 def guard_window(session: Session, widget: QWidget) -> None:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.plan import edited_samples
+from napari_isofmm.analysis.review.places import pick_gel
+from napari_isofmm.analysis.state import ready
 from napari_isofmm.fmm.design.columns import label_of
 from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
 from napari_isofmm.plugin.layers.backlog import backlog_of
@@ -39,6 +42,15 @@ def go_to_gel(viewer: Any, index: int) -> None:
     """Move the slider to an image."""
     if (axis := slider_axis(viewer)) is not None:
         viewer.dims.set_point(axis, index)
+
+
+def go_to_named_gel(session: Session, names: Collection[str], *, after: int | None = None) -> None:
+    """Move the slider to the next of these gels, counting from the one on show or from `after`."""
+    loaded = None if session.analysis is None else session.analysis.loaded
+    gels = [] if loaded is None else [gel for gel, name in enumerate(loaded.names) if name in names]
+    shown = current_gel(session.viewer) if after is None else after
+    if gels:
+        go_to_gel(session.viewer, next((gel for gel in gels if gel > shown), gels[0]))
 
 
 class Captions:
@@ -123,6 +135,9 @@ def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -
         lines.append(f"Orange: {gel}    Blue: reference    Black: both")
     elif {"prepared", "scans"} & set(visible) or ("gels" in visible and visible["gels"].ndim > 2):
         lines.append(gel)
+    if "cuts" in visible and analysis.findings is not None:
+        name = short_names(ready(analysis.aligned).names)[pick_gel(analysis)]
+        lines.append(f"{name}, not aligned    Orange: a neighbour is in the cutter")
     if "unsure" in visible:
         lines.append("Purple: the alignment is unsure")
     if "probability" in visible and analysis.regions is not None:

@@ -17,12 +17,13 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.plugin.layers import canvas, scenes
 from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.captions import Captions, current_gel, go_to_gel
-from napari_isofmm.plugin.layers.specs import BUILDERS, layer_sources, shown_study
+from napari_isofmm.plugin.layers.specs import BUILDERS, layer_sources, outline_regions, shown_study
 from napari_isofmm.plugin.state.session import session_of
 from napari_isofmm.plugin.state.sources import Opened
 from napari_isofmm.plugin.state.viewers import per_viewer
 
-FINDINGS = ("mean", "regions", "numbers")
+ANNOTATIONS = ("numbers", "names", "axes")
+FINDINGS = ("mean", "regions", *ANNOTATIONS)
 OPENED = "isofmm_opened"  # the key in a layer's metadata under which a reader hands its study to the workbench
 _STALE = " (out of date)"
 _LONGEST_REASON = 120  # characters
@@ -147,8 +148,9 @@ class Display:
                     spec = BUILDERS[role](ready(self._session.analysis))
                     self._drawn[role] = sources[role]
                     layer = canvas.place(viewer, spec.hidden())
-                    if role in ("regions", "numbers") and layer.editable:
+                    if role in ("regions", *ANNOTATIONS) and layer.editable:
                         layer.editable = False  # painting would not change the table
+                        outline_regions(layer)
         if active is not None and active is not viewer.layers.selection.active and active in viewer.layers:
             viewer.layers.selection.active = active
 
@@ -161,6 +163,8 @@ class Display:
     def renew(self) -> None:
         """Make every layer in the viewer either match the analysis or say that it does not."""
         self.draw([role for layer in self._viewer.layers if (role := canvas.role_of(layer))])
+        if self._session.analysis is not None and self._session.analysis.findings is not None:
+            canvas.remove(self._viewer, set(ANNOTATIONS) - set(self._sources()))  # the last name or marker has gone
         self._mark_stale()
 
     def scene(self, roles: Collection[str], active: str | None = None) -> None:

@@ -60,15 +60,11 @@ class Clicks(QObject):
             self._on_click(layer, np.asarray(layer.world_to_data(position)), reach)
 
 
-def nearest_label(labels: np.ndarray, position: np.ndarray, reach: float) -> int:
-    """Return the label at `position` or nearest to it within `reach`, or 0: small regions are hard to hit."""
+def labelled_near(labels: np.ndarray, position: np.ndarray, reach: float) -> np.ndarray:
+    """Return the pixels of any region in the box within `reach` of a position: small regions are hard to hit."""
     start = np.clip(np.floor(position - reach), 0, labels.shape).astype(int)
     stop = np.clip(np.ceil(position + reach) + 1, 0, labels.shape).astype(int)
-    places = np.argwhere(labels[tuple(map(slice, start, stop))]) + start
-    if not len(places):
-        return 0
-    nearest = places[np.linalg.norm(places - position, axis=1).argmin()]
-    return int(labels[tuple(nearest)])
+    return np.argwhere(labels[tuple(map(slice, start, stop))]) + start
 
 
 def zoom_to(viewer: Any, layer: Any, position: Any, size: float) -> None:

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from napari.layers import Labels, Layer
 from napari.utils import Colormap, CyclicLabelColormap
 from napari.utils.colormaps import ensure_colormap
 from napari.utils.colormaps.standardize_color import transform_color
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.concerns.gels import unsure_above
+from napari_isofmm.analysis.markers import axis_ticks
+from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.plugin.layers.canvas import Spec, placement
@@ -40,6 +43,9 @@ _UNSURE_MAP = Colormap(
     ["#c026d300", "#c026d300", "#c026d340", "#c026d380"], controls=[0, 0.45, 0.5, 1], name="clear, purple"
 )
 _ARROWS_ACROSS = 16
+_NUMBER, _CUT, _AXIS = "#9c36b5", "#1c7ed6", "#1098ad"
+_DISCS = {ACCEPTED: "#9be7ae", REJECTED: "#b9bdc4", "": "#fff0b3"}  # behind a finding's number, by its verdict
+_LONGEST_NAME = 24
 
 
 def colour_map(name: str, study: Study) -> Colormap:
@@ -142,7 +148,7 @@ def marks_spec(aligned: Study) -> Spec:
 def ring_spec(study: Study, finding: pd.Series) -> Spec:
     """Draw a ring around the selected region."""
     peak = finding[list(AXES[len(study.shape)])].to_numpy(float, copy=True)
-    around_it, easily_seen = 1.8 * finding["area"] ** 0.5 + 8, 0.04 * max(study.shape)
+    around_it, easily_seen = 1.8 * area_of(finding) ** 0.5 + 8, 0.04 * max(study.shape)
     options = {
         "name": "Selected region",
         "size": max(around_it, easily_seen) if len(peak) == 2 else 5,
@@ -152,6 +158,36 @@ def ring_spec(study: Study, finding: pd.Series) -> Spec:
         "blending": "translucent_no_depth",
     }
     return Spec("selected", "points", peak[None], options | placement(study), ("size",))
+
+
+def area_of(finding: pd.Series) -> float:
+    """Return the pixels in a finding's region; 0 for a place that is not flagged."""
+    area = finding.get("area", 0)
+    return 0.0 if pd.isna(area) else float(area)
+
+
+def cuts_spec(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter: float | None) -> Spec:
+    """Draw the cutter at each pick, at its true size if that is known, with the pick's number and well."""
+    size = diameter or marker_size(loaded)
+    colours = transform_color([_CUT, MARK])[(picks["neighbours"] != "").to_numpy(int)]
+    labels = [f"{pick} ({well})" for pick, well in zip(picks["pick"], picks["well"], strict=True)]
+    options = {
+        "name": "Cuts",
+        "features": {"label": np.array(labels, str)},
+        "size": size,
+        "face_color": "transparent",
+        "border_color": colours if len(colours) else _CUT,
+        "border_width": 0.14,
+        "canvas_size_limits": (3, 10_000),
+        "text": {"string": "{label}", "size": 7, "color": _CUT, "anchor": "upper_left", "translation": (0, 0.6 * size)},
+    }
+    return Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color", "text"))
+
+
+def outline_regions(layer: Layer) -> None:
+    """Draw only the edge of flat regions, so that the spot shows. napari takes this only from a layer that exists."""
+    if isinstance(layer, Labels) and layer.ndim == 2:
+        layer.contour = max(1, round(max(layer.data.shape) / 600))
 
 
 def _mean(analysis: Analysis) -> Spec:
@@ -214,7 +250,7 @@ def regions_spec(role: str, name: str, labels: np.ndarray, table: pd.DataFrame, 
         "name": name,
         "features": _label_features(table),
         "colormap": CyclicLabelColormap(colors=colours),
-        "opacity": 0.75 if labels.ndim == 2 else 1.0,
+        "opacity": 0.85 if labels.ndim == 2 else 1.0,
     }
     return Spec(role, "labels", labels, options | placement(study), ("colormap",))
 
@@ -226,19 +262,68 @@ def _label_features(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _numbers(analysis: Analysis) -> Spec:
-    table = ready(analysis.regions).table.head(_MOST_NUMBERED)
-    radii = np.sqrt(table["area"].to_numpy() / np.pi) + 1
-    beside = positions(table) + np.outer(radii, [-0.8, 1])  # up and to the right
+    """Number the most convincing findings and all that the user has touched, on discs that show on any spot."""
+    findings = ready(analysis.findings)
+    is_touched = findings["added"] | (findings["verdict"] != "") | (findings["identification"] != "")
+    table = findings[(findings.index < _MOST_NUMBERED) | is_touched]
+    digits = max(len(str(table["pick"].to_numpy().max(initial=0))), 2)
+    disc = 4 + 4 * digits  # pixels of the screen, to which napari adds a border of half as many
+    colours = transform_color([_DISCS[verdict] for verdict in table["verdict"]] or "white")
     options = {
         "name": "Region numbers",
-        "features": {"region": table["region"].to_numpy(copy=True)},
+        "features": {name: table[name].to_numpy(copy=True) for name in ("region", "pick")},
+        "size": 1,
+        "face_color": colours,
+        "border_color": colours,
+        "border_width": 0,
+        "canvas_size_limits": (disc, disc),
+        "text": {"string": "{pick}", "size": 7, "color": "black", "anchor": "center"},
+    }
+    options |= placement(ready(analysis.study))
+    renewed = ("face_color", "border_color", "canvas_size_limits")
+    return Spec("numbers", "points", _beside(analysis, table), options, renewed)
+
+
+def _names(analysis: Analysis) -> Spec:
+    table = ready(analysis.findings).query("identification != ''")
+    names = [
+        name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in table["identification"]
+    ]
+    past_the_disc = "   "
+    texts = [past_the_disc + name for name in names]
+    return _text_spec("names", "Proteins", analysis, _beside(analysis, table), texts, _NUMBER, "upper_left")
+
+
+def _axes(analysis: Analysis) -> Spec:
+    """Write the pI along the top edge of the gel, and the weight along its left edge."""
+    study = ready(analysis.study)
+    ticks, inset = axis_ticks(analysis.settings, study.shape, study.origin), max(study.shape) / 60
+    labels = {(inset, column): f"pI {value:g}" for value, column in ticks.get("pI", {}).items()}
+    labels |= {(row, 2.5 * inset): f"{value:g} kDa" for value, row in ticks.get("mw_kda", {}).items()}
+    points = np.reshape(list(labels), (-1, 2))
+    return _text_spec("axes", "pI and weight", analysis, points, list(labels.values()), _AXIS, "center")
+
+
+def _text_spec(
+    role: str, name: str, analysis: Analysis, points: np.ndarray, texts: list[str], colour: str, anchor: str
+) -> Spec:
+    options = {
+        "name": name,
+        "features": {"text": np.array(texts, str)},
         "size": 0,
         "face_color": "transparent",
         "border_width": 0,
         "canvas_size_limits": (0, 1),
-        "text": {"string": "{region}", "size": 8, "color": "#9c36b5", "anchor": "lower_left"},
+        "text": {"string": "{text}", "size": 7, "color": colour, "anchor": anchor},
     }
-    return Spec("numbers", "points", beside, options | placement(ready(analysis.study)))
+    return Spec(role, "points", points, options | placement(ready(analysis.study)))
+
+
+def _beside(analysis: Analysis, findings: pd.DataFrame) -> np.ndarray:
+    """Return a point up and to the right of each finding, clear of its region."""
+    gap = max(ready(analysis.study).shape) / 70
+    radii = np.nan_to_num(np.sqrt(findings["area"].to_numpy(float, na_value=np.nan) / np.pi), nan=gap) + gap
+    return positions(findings) + np.outer(radii, [-0.75, 0.75])
 
 
 def shown_study(analysis: Analysis) -> Study | None:
@@ -258,7 +343,12 @@ def layer_sources(analysis: Analysis) -> dict[str, Any]:
             "probability": None if analysis.regions is None else analysis.regions.probability,
             "spots": analysis.spots,
             "regions": analysis.regions,
-            "numbers": analysis.regions if axes == 2 else None,
+        }
+    if axes == 2 and (findings := analysis.findings) is not None:
+        sources |= {
+            "numbers": findings,
+            "names": findings if (findings["identification"] != "").any() else None,
+            "axes": analysis.regions if {"pI", "mw_kda"} & set(findings) else None,
         }
     return {role: source for role, source in sources.items() if source is not None}
 
@@ -271,6 +361,8 @@ BUILDERS: dict[str, Callable[[Analysis], Spec]] = {
     "spots": _spots,
     "regions": _regions,
     "numbers": _numbers,
+    "names": _names,
+    "axes": _axes,
 }
 
 

@@ -6,35 +6,43 @@ import itertools
 import os
 from pathlib import Path
 
-import pandas as pd
 from magicgui.types import FileDialogMode
-from magicgui.widgets import FileEdit
+from magicgui.widgets import FileEdit, FloatSpinBox
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
+from qtpy.QtWidgets import QLabel
 
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.review.places import pick_gel
-from napari_isofmm.plugin.dock.controls import Form, button, drop_down, note, offer, row, tell
+from napari_isofmm.analysis.review.plates import as_issued
+from napari_isofmm.plugin.dock import saving
+from napari_isofmm.plugin.dock.controls import Form, button, drop_down, equip, note, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
+from napari_isofmm.plugin.editors import picks
 from napari_isofmm.plugin.layers import display
-from napari_isofmm.plugin.pages.page import Page
+from napari_isofmm.plugin.pages.page import Page, automatic
 from napari_isofmm.plugin.state import preferences
-from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable
 from napari_isofmm.progress import Progress
 from napari_isofmm.report.figures.names import elide_shared
-from napari_isofmm.report.picking import pick_list
+from napari_isofmm.report.folder import SET_ASIDE, Reason, explain
+from napari_isofmm.report.picking import pixel_size
 
 _CONTENTS = (
-    "Export writes one folder: a report to read in a browser, the tables as CSV and Excel, the pick list, the "
-    "images, a Python script that repeats the analysis, and the analysis itself."
+    "Export writes one folder: a report to read in a browser, the tables as CSV and Excel, the pick list and "
+    "map, the images, a Python script that repeats the analysis, and the analysis itself."
 )
-_PICK_COLUMNS = ("region", "x_mm", "y_mm", "scan_column", "scan_row", "fold_change", "higher_in", "pI", "mw_kda")
+_CUTTER_TIP = "The diameter of the cutter."
+_PIXEL_TIP = (
+    "The size of a pixel on this gel's scan, if its file is silent or wrong: 25.4 divided by the dots per inch."
+)
 
 
 class ExportPage(Page):
     title = "Export"
     purpose = "Write the report, tables and pick list."
     action = "Export"
+    own_layers = picks.LAYERS
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
@@ -49,17 +57,19 @@ class ExportPage(Page):
         self.destination.choose_btn.tooltip = "Choose an existing folder."
         self.gel = form.add("Gel to cut", drop_down(), "The pick list gives positions on this gel's original scan.")
         self.gel.changed.connect(lambda name: driver.change(pick_gel=name))
-        self.table = FrameTable("A point well inside each region, on the scan of the gel to cut.")
-        self.table.row_chosen.connect(lambda index: self.session.select(index + 1))
-        self.remark = note("")
+        self.cutter = self.bind("cutter_mm", FloatSpinBox(value=1, min=0.1, max=20, step=0.1))
+        self.pixel = self.bind("pixel_mm", automatic(FloatSpinBox(max=5, step=0.0001)), unset=0)
+        self.pixel.native.setSingleStep(0.01)
+        sizes = row(equip(self.cutter, _CUTTER_TIP), equip(QLabel(" Pixel"), _PIXEL_TIP), equip(self.pixel, _PIXEL_TIP))
+        form.add("Cutter (mm)", sizes, _CUTTER_TIP)
+        self.picks = picks.PickEditor(driver)
         self.open_report = button(
             "Open report", "Show the exported report in your browser.", lambda: self._show("report.html")
         )
         self.open_folder = button("Open folder", "Show the exported files.", lambda: self._show(""))
-        self._for_gels = (note("Pick list", "heading"), form, self.table, self.remark)
-        self.add(note(_CONTENTS, "card"), where, *self._for_gels[:2])
-        self.add(self.table, stretch=1)
-        self.add(self.remark, row(self.open_report, self.open_folder))
+        self._for_gels = (note("Pick list", "heading"), form, self.picks)
+        self.add(note(_CONTENTS, "card"), where, row(self.open_report, self.open_folder), *self._for_gels[:2])
+        self.add(self.picks, stretch=1)
         self.add_slack()
 
     @property
@@ -71,7 +81,7 @@ class ExportPage(Page):
         return "done" if last.settings == now.settings else "stale"
 
     def blocker(self) -> str:
-        return "" if self.analysis.regions is not None else "There are no up-to-date results to export. Press Run all."
+        return "" if self.analysis.findings is not None else "There are no up-to-date results to export. Press Run all."
 
     def refresh(self) -> None:
         analysis = self.analysis
@@ -82,19 +92,18 @@ class ExportPage(Page):
             each.setEnabled(self.state != "waiting")
         names = [] if analysis.aligned is None else analysis.aligned.names
         offer(self.gel, zip(elide_shared(names), names, strict=True), names[pick_gel(analysis)] if names else None)
-        picks = pick_list(analysis) if analysis.findings is not None and self.kind == "gel" else pd.DataFrame()
-        self.table.set_frame(
-            picks[[name for name in _PICK_COLUMNS if name in picks and picks[name].notna().any()]], HEADINGS
-        )
-        remarks = []
-        if len(picks) and picks["x_mm"].isna().all():
-            remarks.append("This scan does not state its pixel size, so positions are in pixels only.")
-        if len(picks) and not picks["on_scan"].all():
-            remarks.append(f"Not on this gel's scan: region {', '.join(map(str, picks['region'][~picks['on_scan']]))}.")
-        tell(self.remark, " ".join(remarks))
+        stated = pixel_size(analysis) if names and analysis.settings.pixel_mm is None else None
+        self.pixel.native.setSpecialValueText(f"{stated[1]:.3g}, in file" if stated else "From file")
+        self.picks.refresh()
 
     def present(self) -> None:
-        self.display.scene(display.FINDINGS)
+        if self.kind == "gel" and self.analysis.findings is not None:
+            self.picks.present()
+        else:
+            self.display.scene(display.FINDINGS)
+
+    def leave(self) -> None:
+        self.picks.leave()
 
     def _propose_folder(self) -> None:
         """Name a folder that does not exist yet, so that one export never replaces another unasked."""
@@ -108,19 +117,37 @@ class ExportPage(Page):
             self._proposed = self.destination.line_edit.value = str(parent / unused)
 
     def export(self) -> None:
-        """Write all the results to the chosen folder."""
+        """Write all the results to the chosen folder, asking first if earlier ones would be set aside."""
         self._propose_folder()
-        analysis, folder = self.analysis, Path(self.destination.line_edit.value.strip()).expanduser().absolute()
+        folder = Path(self.destination.line_edit.value.strip()).expanduser().absolute()
+        analysis = self.analysis
 
-        def write(progress: Progress) -> list[Path]:
+        def look(progress: Progress) -> dict[str, Reason]:
+            from napari_isofmm.report.export import check_export, would_set_aside  # slow to import
+
+            finished = advance(analysis, progress=progress)  # the last edit may be only a moment old
+            check_export(finished, folder)
+            return would_set_aside(finished, folder, progress)
+
+        def go_on(reasons: dict[str, Reason]) -> None:
+            if not reasons or saving.may_set_aside(self, folder, explain(reasons)):
+                self._write(analysis, folder, f" The earlier ones are in its folder '{SET_ASIDE}'." if reasons else "")
+
+        self.driver.task(look, go_on)
+
+    def _write(self, analysis: Analysis, folder: Path, remark: str) -> None:
+        def write(progress: Progress) -> tuple[Analysis, list[Path]]:
             from napari_isofmm.report.export import export
 
-            return export(analysis, folder, progress=progress)
+            finished = advance(analysis, progress=progress)
+            return as_issued(finished), export(finished, folder, progress=progress)
 
-        def announce(files: list[Path]) -> None:
-            self.folder, self._exported = folder, analysis
-            self.session.mark_saved(analysis)  # the export holds it
-            self.driver.bar.say(f"Wrote {len(files)} files to {folder}")
+        def announce(result: tuple[Analysis, list[Path]]) -> None:
+            issued, files = result
+            self.folder, self._exported = folder, issued
+            self.session.receive(issued)  # the list may be cut now, so its numbers and wells stay
+            self.session.mark_saved(issued)  # the export holds it
+            self.driver.bar.say(f"Wrote {len(files)} files to {folder}.{remark}")
 
         self.driver.task(write, announce)
 

@@ -33,7 +33,7 @@ from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors.cropping import CropTools
 from napari_isofmm.plugin.editors.painting import PaintTools
 from napari_isofmm.plugin.layers import canvas, specs
-from napari_isofmm.plugin.layers.captions import current_gel
+from napari_isofmm.plugin.layers.captions import current_gel, go_to_named_gel
 from napari_isofmm.plugin.pages.page import Page, automatic, figure_of, menu, notes_added, whole_or
 from napari_isofmm.plugin.views.plots import Plot
 from napari_isofmm.spectra import preprocessing as spectra
@@ -73,8 +73,9 @@ class PreparePage(Page):
         self.view.changed.connect(self._on_view)
         self.principal_components = Plot(self.viewer)
         self.principal_components.setToolTip(
-            "Each dot is a gel. One far from the rest is an outlier; clumps may be batches."
+            "Each dot is a gel. Click it to see that gel. One far from the rest is an outlier; clumps may be batches."
         )
+        self.principal_components.gels_chosen.connect(lambda names: go_to_named_gel(self.session, names))
         self._gel_forms, self._spectrum_form = self._gel_controls(), self._spectrum_controls()
         self.notes = note("")
         self._nothing = note("These values are used as they are.", "card")

@@ -1,4 +1,4 @@
-"""The Results step: set the limits, and check each finding by eye."""
+"""The Results step: set the limits, and review each finding."""
 
 from __future__ import annotations
 
@@ -14,56 +14,59 @@ from qtpy.QtWidgets import QLabel, QSplitter, QTabWidget
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import check_markers
+from napari_isofmm.analysis.review import edits
+from napari_isofmm.analysis.review.changes import change_of
+from napari_isofmm.analysis.review.findings import FLAGGED, places_in, present_findings
+from napari_isofmm.analysis.review.places import are_inside
+from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
+from napari_isofmm.analysis.review.statistics import statistics_at
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.steps.contrast import dye_notes
 from napari_isofmm.errors import InputError
-from napari_isofmm.inference.regions import AXES, Regions
-from napari_isofmm.plugin.dock.controls import Form, Switch, button, equip, fill, note, row
+from napari_isofmm.inference.regions import AXES, positions
+from napari_isofmm.plugin.dock.controls import Form, Switch, button, column, equip, fill, note, row
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors.concerns import ConcernCards
 from napari_isofmm.plugin.editors.contrasts import ContrastPicker
+from napari_isofmm.plugin.editors.verdicts import Verdicts
 from napari_isofmm.plugin.layers import canvas, display, pointing, scenes, specs
 from napari_isofmm.plugin.layers.backlog import backlog_of
-from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel
+from napari_isofmm.plugin.layers.captions import go_to_named_gel
 from napari_isofmm.plugin.pages.page import Page, count, figure_of
+from napari_isofmm.plugin.views.findings import FINDING_HEADINGS, for_display, remark_on
 from napari_isofmm.plugin.views.plots import Plot
-from napari_isofmm.plugin.views.tables import HEADINGS, FrameTable, fit_columns
+from napari_isofmm.plugin.views.tables import FrameTable, fit_columns
 from napari_isofmm.report.concerns import caveat
 from napari_isofmm.report.figures.style import HIGHER, LOWER
 from napari_isofmm.report.tables.results import withheld_regions
 
 _VIEWS = {
     "Regions": (display.FINDINGS, "The regions on the mean gel."),
-    "Contrast": (("contrast", "numbers"), "The log2 fold change at every pixel."),
+    "Contrast": (("contrast", *display.ANNOTATIONS), "The log2 fold change at every pixel."),
     "Probability": (("probability",), "The probability, at every pixel, of a change beyond your limit."),
-    "Gels": (("gels", "regions", "numbers"), "The regions on each gel in turn: move the slider under the canvas."),
+    "Gels": (
+        ("gels", "regions", *display.ANNOTATIONS),
+        "The regions on each gel in turn: move the slider under the canvas.",
+    ),
     "All four": (
         ("mean", "contrast", "probability", "regions"),
         "Mean, contrast, probability and regions side by side.",
     ),
 }
 _DETAILS = {
-    "subject_values": ("By group", "Large dots are subjects and small ones their gels. Bars are 95 % intervals."),
-    "montage": ("On every gel", "The same place on every gel, on one scale, with the region outlined."),
+    "subject_values": (
+        "By group",
+        "Large dots are subjects and small ones their gels. Bars are 95 % intervals. Click a dot to see its gel.",
+    ),
+    "montage": (
+        "On every gel",
+        "The same place on every gel, on one scale, with the region outlined. Click one to see that gel.",
+    ),
     "surface": ("3-D", "Each group's mean as a landscape, with the region coloured. Drag to turn it."),
 }
-_FIRST_COLUMNS = (
-    "region",
-    "fold_change",
-    "effect",
-    "interval",
-    "higher_in",
-    "saturated",
-    "m/z",
-    "location",
-    "pI",
-    "mw_kda",
-    "t_test",
-)
-_LEFT_TO_THE_EXPORT = ("fold_low", "fold_high", "effect_low", "effect_high", "spot_distance", "found_by")
 _MOST_NAMED = 8
-_LOWEST_FINDINGS = 280  # pixels for the table and the plot; under long concerns the page scrolls instead
+_LOWEST_FINDINGS = 310  # pixels for the table and the plot; under long concerns the page scrolls instead
 _NOTHING_FOUND = "That is a result too. A smaller change or a higher FDR shows weaker evidence."
 _FDR_TIP = "The share of the flagged area that you accept to be false. Lower is stricter."
 
@@ -76,33 +79,40 @@ class ResultsPage(Page):
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self._shown: Regions | object | None = ()
-        self._place: tuple[int, ...] | None = None  # the selected region's peak, in the uncropped frame
+        self._shown: object = ()  # the findings in the table
+        self._pointed: pd.Series | None = None  # the statistics of a selected place that is not in the table
+        self._place: tuple[int, ...] | None = None  # the selected place, in the uncropped frame
         self._sides: set[str] = set()  # the groups that the columns were sized for
         self.concerns = ConcernCards(driver)
-        self.concerns.gels_asked_for.connect(self._show_next_gel)
+        self.concerns.gels_asked_for.connect(self._show_whole_gel)
         self._form = self._limits()
         self.view = Switch({name: tooltip for name, (_, tooltip) in _VIEWS.items()})
         self.view.changed.connect(lambda _: self.present())
         self.summary = note("", "plain")
         self.whole = button("Zoom out", "See all the regions.", lambda: scenes.fit_view(self.viewer))
         self.table = FrameTable(
-            "Click a region, here or on the canvas, or use the arrow keys. Click a heading to sort."
+            "Use the arrow keys, A to accept, R to reject and C to comment. Click a heading to sort. On the canvas, "
+            "click any spot to see it, flagged or not."
         )
         self.table.row_chosen.connect(lambda index: self.session.select(index + 1))
+        self.verdicts = Verdicts(driver, self)
+        self.verdicts.judged.connect(self._select_next)
+        self.verdicts.done_typing.connect(self.table.setFocus)
         self.plots = {name: Plot(self.viewer) for name in _DETAILS}
         self.tabs = QTabWidget()
         for name, (title, tooltip) in _DETAILS.items():
             self.tabs.setTabToolTip(self.tabs.addTab(equip(self.plots[name], tooltip), title), tooltip)
+            self.plots[name].gels_chosen.connect(self._show_next_gel)
         self._split = split = QSplitter(Qt.Orientation.Vertical)
         split.setChildrenCollapsible(False)
-        split.addWidget(self.table)
+        split.addWidget(column(self.table, self.verdicts))
         split.addWidget(self.tabs)
-        split.setSizes([160, 230])
+        split.setSizes([190, 210])
         self.add(self.concerns, self._form, self.view, row(self.summary, self.whole, wide_first=True))
         self.add(split, stretch=1)
         self.clicks = pointing.Clicks(self, self.viewer, "regions", self._on_click)
         listen(self, self.session.selection, self._on_selection)
+        listen(self, self.session.pointed, self.point_at)
         listen(self, self.viewer.layers.events, self._on_layer_event)
 
     def _limits(self) -> Form:
@@ -137,10 +147,10 @@ class ResultsPage(Page):
         return " ".join(filter(None, (*dyes, self._saturation())))
 
     def _saturation(self) -> str:
-        regions = self.analysis.regions
-        if regions is None or "saturated" not in regions.table:
+        findings = self.analysis.findings
+        if findings is None or "saturated" not in findings:
             return ""
-        numbers = regions.table["region"][regions.table["saturated"]].tolist()
+        numbers = findings["pick"][findings["saturated"].fillna(False)].tolist()
         if not numbers:
             return ""
         if len(numbers) == 1:
@@ -166,41 +176,75 @@ class ResultsPage(Page):
         self.view.buttons["Gels"].setText("Gels" if noun == "gel" else "Images")
         self.tabs.setTabText(1, f"On every {noun}")
         self.tabs.setTabVisible(2, analysis.regions is None or has_canvas)
-        if analysis.regions is not self._shown:
-            self._shown = analysis.regions
-            self._fill(analysis.regions)
-        if analysis.regions is not None:
+        is_being_reviewed = analysis.regions is not None and analysis.findings is None  # over in a moment
+        if analysis.findings is not self._shown and not is_being_reviewed:
+            self._shown = analysis.findings
+            self._fill(analysis.findings)
+        if analysis.findings is not None:
             self.summary.setText(_headline(analysis))
 
-    def _fill(self, regions: Regions | None) -> None:
-        if regions is None:
+    def _fill(self, findings: pd.DataFrame | None) -> None:
+        if findings is None:
             self.summary.setText(
                 "No results yet." if "results" not in self.driver.reached else "Out of date: run again."
             )
             self.table.set_frame(pd.DataFrame())
         else:
-            rising = regions.table["effect"].to_numpy() > 0
+            colours = [HIGHER if change_of(finding).rises else LOWER for finding in findings.to_dict("records")]
+            scrolled = self.table.verticalScrollBar().value()
             self.table.set_frame(
-                _for_display(regions.table),
-                HEADINGS,
-                lambda index, name: (HIGHER if rising[index] else LOWER) if name == "higher_in" else None,
+                for_display(self.analysis),
+                FINDING_HEADINGS,
+                lambda index, name: colours[index] if name in ("fold_change", "effect") else None,
             )
-            if len(regions) and (sides := set(regions.table["higher_in"])) != self._sides:
+            self.table.verticalScrollBar().setValue(scrolled)
+            if len(findings) and (sides := set(findings["higher_in"])) != self._sides:
                 self._sides = sides
                 fit_columns(self.table)
-        self.session.select(self._same_place(regions), announce=False)
+        self.session.select(self._same_place(findings), announce=False)
         self._show_selection()
 
-    def _same_place(self, regions: Regions | None) -> int:
-        """Regions are numbered anew at every change, so the selection follows the place. The first stands in."""
+    def _same_place(self, findings: pd.DataFrame | None) -> int:
+        """The rows change with the limits, so the selection follows the place. The first row stands in."""
+        was_pointed_at, self._pointed = self._pointed is not None, None
         study = self.analysis.study
-        if regions is None or study is None or not len(regions.table):
+        if findings is None or study is None:
             return 0
         if self._place is not None and len(self._place) == len(study.shape):
-            at = np.subtract(self._place, study.origin)
-            if ((at >= 0) & (at < study.shape)).all() and regions.labels[tuple(at)]:
-                return int(regions.labels[tuple(at)])
-        return 1
+            point = np.subtract(self._place, study.origin)
+            if row := self._row_at(point):
+                return row
+            if was_pointed_at:
+                self._pointed = statistics_at(self.analysis, point[None]).iloc[0]
+                return 0
+        return min(1, len(findings))
+
+    def _row_at(self, point: np.ndarray) -> int:
+        """Return the row of the finding at a pixel, counted from 1, or 0."""
+        pick = edits.listed_at(self.analysis, point)
+        return 0 if pick is None else ready(self.analysis.findings)["pick"].tolist().index(pick) + 1
+
+    def point_at(self, pixel: tuple[int, ...]) -> None:
+        """Show the profile, montage and statistics of a pixel of the results, whether or not it is flagged."""
+        analysis, point = self.analysis, np.array(pixel)
+        if analysis.findings is None or not are_inside(point[None], ready(analysis.study).shape).all():
+            return
+        if row := self._row_at(point):
+            self.session.select(row)
+            return
+        self._pointed = statistics_at(analysis, point[None]).iloc[0]
+        self._place = tuple(point + ready(analysis.study).origin)
+        self.session.select(0, announce=False)
+        self._show_selection()
+
+    def _select_next(self) -> None:
+        """Go down the table as it is sorted."""
+        following = self.table.currentIndex().row() + 1
+        if following < len(self.table.frame):
+            self.table.selectRow(following)
+
+    def leave(self) -> None:
+        self.verdicts.flush()
 
     def present(self) -> None:
         roles = _VIEWS[self.view.value][0]
@@ -214,16 +258,18 @@ class ResultsPage(Page):
 
     def _show_next_gel(self, names: tuple[str, ...]) -> None:
         """Show the first of these gels, or the one after the gel on show."""
-        gels = [gel for gel, name in enumerate(ready(self.analysis.loaded).names) if name in names]
-        if not gels:
+        if len(ready(self.analysis.loaded).shape) == 1:  # curves share one picture
             return
-        shown = current_gel(self.viewer) if self.view.value == "Gels" else -1
+        after = None if self.view.value == "Gels" else -1
         self.view.set("Gels")
         if self.analysis.regions is None:
             self.display.scene(["gels"])
         else:
             self.present()
-        go_to_gel(self.viewer, next((gel for gel in gels if gel > shown), gels[0]))
+        go_to_named_gel(self.session, names, after=after)
+
+    def _show_whole_gel(self, names: tuple[str, ...]) -> None:
+        self._show_next_gel(names)
         scenes.fit_view(self.viewer)
 
     def _on_delta(self) -> None:
@@ -235,8 +281,18 @@ class ResultsPage(Page):
             self.driver.bar.say(f"'{text}' is not a number. Type a value such as 0.5.", "error")
 
     def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
-        if not self.display.disturbed and (region := pointing.nearest_label(layer.data, position, reach)):
-            self.session.select(region)
+        """Go to the nearest region, added place or spot within reach, or else to the very pixel."""
+        analysis = self.analysis
+        if self.display.disturbed or analysis.findings is None:
+            return
+        nearby = [pointing.labelled_near(layer.data, position, reach), places_in(analysis, analysis.findings)]
+        if analysis.spots is not None:
+            nearby.append(positions(analysis.spots.table))
+        candidates = np.concatenate(nearby)
+        distances = np.linalg.norm(candidates - position, axis=1)
+        chosen = candidates[distances.argmin()] if distances.min(initial=np.inf) <= reach else position
+        self.point_at(tuple(np.rint(chosen).astype(int).tolist()))
+        self.table.setFocus()  # for the keys
 
     def _on_layer_event(self, event: Any) -> None:
         """napari's own features table selects a region through the layer."""
@@ -245,33 +301,41 @@ class ResultsPage(Page):
         if is_ours and not canvas.is_being_written(layer) and layer.selected_label != self.session.selected:
             self.session.select(layer.selected_label)
 
-    def _on_selection(self, region: int) -> None:
+    def _on_selection(self, _row: int) -> None:
+        self._pointed = None
         finding, study = self._finding(), self.analysis.study
+        if finding is not None and study is not None:
+            peak = finding[list(AXES[len(study.shape)])].to_numpy(int)
+            self._place = tuple(peak + study.origin)
         self._show_selection()
-        if finding is None or study is None:
+        if finding is None or study is None or len(study.shape) == 1:
             return
-        peak = finding[list(AXES[len(study.shape)])].to_numpy(int)
-        self._place = tuple(peak + study.origin)
-        if len(peak) > 1:
-            self.display.draw(["regions"])
-            self.reclaim()
-            if (labels := canvas.find(self.viewer, "regions")) is not None:
-                labels.selected_label = region
-                pointing.zoom_to(self.viewer, labels, peak, math.sqrt(finding["area"]))
+        self.display.draw(["regions"])
+        self.reclaim()
+        if (labels := canvas.find(self.viewer, "regions")) is not None:
+            if finding["region"] == self.session.selected:
+                labels.selected_label = self.session.selected
+            pointing.zoom_to(self.viewer, labels, peak, math.sqrt(specs.area_of(finding)))
 
     def _finding(self) -> pd.Series | None:
-        regions, selected = self.analysis.regions, self.session.selected
-        return regions.table.iloc[selected - 1] if regions is not None and 0 < selected <= len(regions.table) else None
+        """Return the selected row of the findings, or the place that was pointed at."""
+        analysis, selected = self.analysis, self.session.selected
+        if analysis.regions is None:
+            return None
+        if self._pointed is not None:
+            return self._pointed
+        findings = present_findings(analysis)
+        return findings.iloc[selected - 1] if 0 < selected <= len(findings) else None
 
     def _show_selection(self) -> None:
-        analysis, region = self.analysis, self.session.selected
-        has_finding = self._finding() is not None
-        self.table.choose(region - 1 if has_finding else None)
+        analysis, finding = self.analysis, self._finding()
+        self.table.choose(self.session.selected - 1 if finding is not None and self._pointed is None else None)
+        self.verdicts.show_finding(finding, "" if self._pointed is None else remark_on(analysis, self._pointed))
         nothing = analysis.regions is not None and not len(analysis.regions.table)
         hint = (caveat(analysis, found=False) or _NOTHING_FOUND) if nothing else ""
         for name, plot in self.plots.items():
-            if has_finding:
-                plot.draw(figure_of("region_figures", name, analysis, region))
+            if finding is not None:
+                plot.draw(figure_of("region_figures", name, analysis, finding))
             else:
                 plot.clear(hint)
         self._mark_selection()
@@ -308,18 +372,11 @@ def _headline(analysis: Analysis) -> str:
         text += " (provisional)" if analysis.raised else ""
     else:
         text = "Inconclusive: see the concerns above." if analysis.raised else "No region passes these limits."
+    findings = ready(analysis.findings)
+    counts = {verdict: (findings["verdict"] == verdict).sum() for verdict in (ACCEPTED, REJECTED)}
+    counts |= {status: len(rows) for status, rows in findings.groupby("status") if status != FLAGGED}
+    if any(counts.values()):
+        text += "\n" + ", ".join(f"{number:,} {word}" for word, number in counts.items() if number)
     if (withheld := withheld_regions(analysis)) is not None:
         text += f"\n{len(withheld):,} withheld, which a bias can explain"
     return text
-
-
-def _for_display(table: pd.DataFrame) -> pd.DataFrame:
-    """Put what a biologist reads first on the left, with the interval in one column."""
-    is_fold = "fold_change" in table
-    ends = ("fold_low", "fold_high") if is_fold else ("effect_low", "effect_high")
-    form = "{:.1f}–{:.1f}" if is_fold else "{:.3g} to {:.3g}"
-    shown = table.assign(interval=[form.format(*pair) for pair in table[list(ends)].to_numpy()])
-    if "found_by" in table:  # in fewer letters, so that it fits the dock
-        shown["t_test"] = np.where(table["found_by"] == "both", "yes", "no")
-    hidden = {*_LEFT_TO_THE_EXPORT, "effect"} if is_fold else set(_LEFT_TO_THE_EXPORT)
-    return shown[[name for name in dict.fromkeys([*_FIRST_COLUMNS, *shown]) if name in shown and name not in hidden]]

@@ -25,6 +25,7 @@ class Session:
     changed = Signal()
     adopted = Signal()  # images have been read: another study, or this one in another way
     selection = Signal(int)
+    pointed = Signal(tuple)  # the user asks about this pixel of the results
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
@@ -54,7 +55,7 @@ class Session:
 
     @property
     def selected(self) -> int:
-        """The number of the selected region, or 0."""
+        """The selected row of the findings, counted from 1, or 0. For a region that is its number."""
         return self._selected
 
     @property
@@ -111,7 +112,7 @@ class Session:
         self._autosave.delete()
 
     def select(self, region: int, *, announce: bool = True) -> None:
-        """Select a region by its number, or none by 0."""
+        """Select a row of the findings, counted from 1, or none by 0."""
         self._selected = int(region)
         if announce:
             self.selection.emit(self._selected)

@@ -96,7 +96,7 @@ class Curves(QWidget):
             self.caption.setText("")
             self.plot.clear("Spectra and other curves are shown here.")
             return
-        self.caption.setText("Scroll to zoom. Click a shaded range to select it." if has_results else "Scroll to zoom.")
+        self.caption.setText("Scroll to zoom. Click a shaded range, or any peak." if has_results else "Scroll to zoom.")
         results = (analysis.model, analysis.contrast, analysis.regions) if has_results else ()
         self.plot.draw(partial(_paint, self._study, results, self.span, self.joint.value))
 
@@ -110,6 +110,8 @@ class Curves(QWidget):
         distance = np.maximum(ranges[:, 0] - event.xdata, event.xdata - ranges[:, 1])
         if distance.min(initial=np.inf) <= _CLICK_REACH * np.ptp(self._shown()):
             self._session.select(int(distance.argmin()) + 1)
+        elif self._has_results():
+            self._session.pointed.emit((int(np.abs(self._axis() - event.xdata).argmin()),))
 
     def _go_to(self, region: int) -> None:
         ranges = self._ranges()

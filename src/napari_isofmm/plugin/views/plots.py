@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtCore import QRectF, Qt, QTimer, Signal
+from qtpy.QtCore import QEvent, QRectF, Qt, QTimer, Signal
 from qtpy.QtGui import QIcon, QImage, QPainter
-from qtpy.QtWidgets import QDialog, QSizePolicy, QToolButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QDialog, QSizePolicy, QToolButton, QToolTip, QVBoxLayout, QWidget
 
 from napari_isofmm.plugin.dock.controls import note, plain_tooltip, tell
 from napari_isofmm.plugin.dock.listening import listen
@@ -19,6 +19,8 @@ from napari_isofmm.plugin.state.viewers import unwrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from napari_isofmm.report.figures.targets import Target
 
 _DOCK_DPI, _WINDOW_DPI = 84, 110
 _PAUSE_MILLISECONDS = 25  # lets the canvas and the table repaint first, and a resize finish
@@ -44,6 +46,7 @@ class Plot(QWidget):
 
     clicked = Signal(object)  # matplotlib's mouse event, inside some axes
     scrolled = Signal(object)  # the same, with the wheel's `step`
+    gels_chosen = Signal(tuple)  # the names behind the point or tile that was clicked
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -68,6 +71,7 @@ class Plot(QWidget):
         self._timer = QTimer(self)
         self._timer.setInterval(_PAUSE_MILLISECONDS)
         self._timer.timeout.connect(self._tick)
+        self.setMouseTracking(True)
         self.setMinimumHeight(140)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         listen(self, self._viewer.events.theme, self._outdate)
@@ -110,26 +114,59 @@ class Plot(QWidget):
             painter.drawImage(QRectF(self.rect()), self._image)
             painter.end()
 
+    def event(self, event: Any) -> bool:
+        if event.type() == QEvent.Type.ToolTip and self._target_at(event.pos()) is not None:
+            return True  # the gel's name stays
+        return super().event(event)
+
     def mousePressEvent(self, event: Any) -> None:
         self._drag = event.position()
-        self._pass_on(self.clicked, event.position())
+        if (click := self._in_axes(event.position())) is not None:
+            self.clicked.emit(click)
+        if (target := self._target_at(event.position())) is not None:
+            self.gels_chosen.emit(target.gels)
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        self._drag = None
 
     def wheelEvent(self, event: Any) -> None:
-        self._pass_on(self.scrolled, event.position(), event.angleDelta().y() / _WHEEL_NOTCH)
+        step = event.angleDelta().y() / _WHEEL_NOTCH
+        if (scroll := self._in_axes(event.position(), step)) is not None:
+            self.scrolled.emit(scroll)
         event.ignore()
 
-    def _pass_on(self, signal: Any, position: Any, step: float = 0) -> None:
-        if self.figure is not None:
-            from matplotlib.backend_bases import MouseEvent
+    def _in_axes(self, position: Any, step: float = 0) -> Any:
+        """Return matplotlib's mouse event for a position in this widget, or None outside all the axes."""
+        if self.figure is None:
+            return None
+        from matplotlib.backend_bases import MouseEvent
 
-            ratio = self.figure.bbox.width / self.width()
-            at = (position.x() * ratio, (self.height() - position.y()) * ratio)
-            event = MouseEvent("scroll_event" if step else "button_press_event", self.figure.canvas, *at, step=step)
-            if event.inaxes is not None:
-                signal.emit(event)
+        ratio = self.figure.bbox.width / self.width()
+        at = (position.x() * ratio, (self.height() - position.y()) * ratio)
+        event = MouseEvent("scroll_event" if step else "button_press_event", self.figure.canvas, *at, step=step)
+        return None if event.inaxes is None else event
+
+    def _target_at(self, position: Any) -> Target | None:
+        if (event := self._in_axes(position)) is None:
+            return None
+        from napari_isofmm.report.figures.targets import target_at  # with matplotlib, which is slow to import
+
+        return target_at(event.inaxes, event.x, event.y)
+
+    def _name_gels(self, event: Any) -> None:
+        target = self._target_at(event.position())
+        if target is not None:
+            gels = ", ".join(target.gels)
+            text = f"{target.subject}: {gels}" if target.subject else gels
+            QToolTip.showText(event.globalPosition().toPoint(), plain_tooltip(text), self)
+            self.setCursor(Qt.CursorShape.PointingHandCursor)
+        elif self.cursor().shape() == Qt.CursorShape.PointingHandCursor:
+            QToolTip.hideText()
+            self.unsetCursor()
 
     def mouseMoveEvent(self, event: Any) -> None:
-        """Dragging turns three-dimensional axes."""
+        """Pointing names a gel, and dragging turns three-dimensional axes."""
+        self._name_gels(event)
         solid: Any = next((axes for axes in (self.figure.axes if self.figure else ()) if axes.name == "3d"), None)
         if solid is not None and self._drag is not None:
             moved, self._drag = event.position() - self._drag, event.position()
@@ -243,5 +280,7 @@ def _recolour(figure: Figure, theme: Colours) -> None:
         if isinstance(artist, LineCollection):
             if len(edges := artist.get_edgecolor()) == 1 and is_ink(edges[0]):
                 artist.set_color(theme.text)
+        elif isinstance(artist, Text) and artist.get_bbox_patch() is not None:
+            continue  # it has a background of its own
         elif isinstance(artist, Text | Line2D) and is_ink(artist.get_color()):
             artist.set_color(theme.text)

@@ -27,7 +27,6 @@ HEADINGS = {
     "saturated": ("Saturated", "The region overlaps pixels that a scan clipped, so its fold change cannot be trusted."),
     "location": ("Lies", "A region in a spot's tail may be a second protein that runs with the large one."),
     "found_by": ("Found by", "Whether the usual t-test on spots finds it too."),
-    "t_test": ("t-test", "Whether the usual t-test on spots finds it too."),
     "area": ("Area", "Pixels in the region."),
     "peak_probability": ("Probability", "The highest probability, in the region, of a change beyond your limit."),
     "nearest_spot": ("Spot", "The number of the nearest spot."),

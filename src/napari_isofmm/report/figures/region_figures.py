@@ -1,4 +1,7 @@
-"""Figures that let one finding be checked by eye. Each draws on a given Figure."""
+"""Figures that let one finding be checked by eye. Each draws on a given Figure.
+
+`region` is a region's number, a row of `Analysis.findings`, or a row of `statistics_at` for any other place.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,13 @@ from matplotlib.colors import to_rgba
 from scipy import special
 
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.review.changes import change_of
 from napari_isofmm.analysis.state import ready
-from napari_isofmm.inference.regions import region_values
+from napari_isofmm.inference.regions import AXES, region_values
 from napari_isofmm.report.figures import style, views
+from napari_isofmm.report.figures.names import short_names
 from napari_isofmm.report.figures.style import plain
+from napari_isofmm.report.figures.targets import Target, name_marks
 from napari_isofmm.spectra.preprocessing import axis_of
 
 if TYPE_CHECKING:
@@ -26,10 +32,12 @@ _MOST_TILES, _MOST_CURVES = 120, 30  # in all, and per group
 _LEAST_MARGIN = 8  # pixels around a region
 _TILE_SIDE = 64  # larger windows are thinned to this
 _MOST_SURFACES = 4
-_TITLE_POINTS = 14
+_TITLE_POINTS, _NAME_POINTS = 14, 6.5
+_LETTER_WIDTH = 0.62  # of the font's size
+_PLACE_RADIUS = 2  # pixels around a place that is not flagged, in a study without spots
 
 
-def close_up(figure: Figure, analysis: Analysis, region: int) -> None:
+def close_up(figure: Figure, analysis: Analysis, region: int | pd.Series) -> None:
     """Draw the `montage` beside the `subject_values`."""
     figure.set_layout_engine("none")  # fixed margins halve the time to draw
     is_curve = ready(analysis.regions).labels.ndim == 1
@@ -39,17 +47,17 @@ def close_up(figure: Figure, analysis: Analysis, region: int) -> None:
     _subject_values(figure.add_axes((0.72, 0.16, 0.27, 0.73)), analysis, region)
 
 
-def subject_values(figure: Figure, analysis: Analysis, region: int) -> None:
+def subject_values(figure: Figure, analysis: Analysis, region: int | pd.Series) -> None:
     """Plot each subject's mean in a region by group, with the groups' means and 95 % intervals."""
     _subject_values(figure.subplots(), analysis, region)
 
 
-def montage(figure: Figure, analysis: Analysis, region: int) -> None:
+def montage(figure: Figure, analysis: Analysis, region: int | pd.Series) -> None:
     """Show a region's place on every image, by group and on one scale. Spectra are overlaid instead."""
     _montage(figure.subplots(), analysis, region)
 
 
-def surface(figure: Figure, analysis: Analysis, region: int) -> None:
+def surface(figure: Figure, analysis: Analysis, region: int | pd.Series) -> None:
     """Draw each group's mean around a region as a landscape, with the region coloured."""
     window, inside = _window(analysis, region)
     if inside.ndim == 1:
@@ -57,7 +65,7 @@ def surface(figure: Figure, analysis: Analysis, region: int) -> None:
         return
     comparison, members = ready(analysis.regions).comparison, _members(analysis, len(ready(analysis.prepared)))
     compared = [level for level in members if level in (comparison.higher, comparison.lower)]
-    means, palette = {}, dict(zip(members, views.colours_of(analysis, tuple(members)), strict=True))
+    means, palette = {}, dict(zip(members, views.colours_of(tuple(members)), strict=True))
     for level in compared if len(compared) == 2 else list(members)[:_MOST_SURFACES]:
         tiles = np.array([_cut(analysis, index, window) for index in members[level]])
         means[level] = np.nansum(tiles, 0) / np.where(np.isfinite(tiles).any(0), np.isfinite(tiles).sum(0), np.nan)
@@ -74,27 +82,36 @@ def surface(figure: Figure, analysis: Analysis, region: int) -> None:
         axes.set_axis_off()
 
 
-def _subject_values(axes: Axes, analysis: Analysis, region: int) -> None:
+def _subject_values(axes: Axes, analysis: Analysis, region: int | pd.Series) -> None:
     study, design = ready(analysis.prepared), ready(analysis.model).design
     groups, levels = views.groups_of(analysis)
-    values = region_values(study, ready(analysis.regions).labels, region)
-    images = pd.DataFrame({"group": pd.Index(levels).get_indexer(groups), "subject": design.subjects, "value": values})
-    colours = views.colours_of(analysis, levels)
+    values, scale = _profile(analysis, views.finding_row(analysis, region))
+    subjects = (
+        views.level_names(design.samples[design.subject_column]) if design.subject_column in design.samples else ""
+    )
+    images = pd.DataFrame({
+        "group": pd.Index(levels).get_indexer(groups),
+        "subject": design.subjects,
+        "value": values,
+        "gel": study.names,
+        "subject_name": subjects,
+    })  # fmt: skip
+    colours = views.colours_of(levels)
     covariate = next((name for name in design.covariates if _is_tested(name, analysis)), None)
     if covariate is not None:
-        axes.scatter(
-            design.samples[covariate].to_numpy(float), values, s=20, c=np.take(colours, images["group"]), linewidths=0
-        )
+        x = design.samples[covariate].to_numpy(float)
+        axes.scatter(x, values, s=20, c=np.take(colours, images["group"]), linewidths=0)
+        name_marks(axes, np.column_stack([x, values]), [Target((name,)) for name in study.names])
         axes.set_xlabel(plain(covariate, 30))
     else:
         _strip_plot(axes, images.dropna(), levels, colours)
-    axes.set_title(_finding(analysis, region), fontsize="medium", loc="right")
-    axes.set_ylabel(f"{views.value_name(study)},\nmean over the region")
+    axes.set_title(_title(views.finding_row(analysis, region)), fontsize="medium", loc="right")
+    axes.set_ylabel(scale)
     axes.locator_params("y", nbins=5)
     style.open_frame(axes)
 
 
-def _montage(axes: Axes, analysis: Analysis, region: int) -> None:
+def _montage(axes: Axes, analysis: Analysis, region: int | pd.Series) -> None:
     study = ready(analysis.prepared)
     window, inside = _window(analysis, region)
     members = _members(analysis, _MOST_TILES if inside.ndim > 1 else len(study))
@@ -102,7 +119,8 @@ def _montage(axes: Axes, analysis: Analysis, region: int) -> None:
     if inside.ndim == 1:
         _overlay(axes, analysis, tiles, window[0], inside)
         return
-    sheet, corners = _contact_sheet(axes, tiles, inside.shape)
+    sheet, corners, zoom = _contact_sheet(axes, tiles, inside.shape)
+    _name_tiles(axes, study.names, np.concatenate(list(members.values())), corners, inside.shape, zoom)
     # The scale follows the region, so that a larger neighbour does not hide it.
     within = np.array([tile[inside] for group in tiles.values() for tile in group])
     low, high = views.limits(sheet, 1, 99)[0], views.limits(within, 0, 99)[1]
@@ -121,8 +139,11 @@ def _montage(axes: Axes, analysis: Analysis, region: int) -> None:
 
 def _contact_sheet(
     axes: Axes, tiles: dict[str, list[np.ndarray]], shape: tuple[int, ...]
-) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """Lay the tiles out as large as they fit, each group under its name. Also return each tile's x and y."""
+) -> tuple[np.ndarray, list[tuple[int, int]], float]:
+    """Lay the tiles out as large as they fit, each group under its name.
+
+    Also return each tile's x and y, and how many pixels of the figure one of theirs takes.
+    """
     height, width = np.add(shape, max(1, max(shape) // 12))
     counts, box = np.array([len(each) for each in tiles.values()]), axes.get_window_extent()
     line = _TITLE_POINTS * axes.figure.dpi / 72
@@ -134,14 +155,29 @@ def _contact_sheet(
     rows = -(-counts // across)
     sheet = np.full((rows.sum() * height + len(rows) * title, across * width), np.nan)
     corners, top = [], 0
-    for (level, group), used in zip(tiles.items(), rows, strict=True):
-        axes.text(-0.5, top + 0.9 * title - 0.5, plain(level, 40), fontsize="small", va="bottom")
+    for (level, group), used, colour in zip(tiles.items(), rows, views.colours_of(tuple(tiles)), strict=True):
+        axes.text(-0.5, top + 0.9 * title - 0.5, plain(level, 40), fontsize="small", va="bottom", color=colour)
         for position, tile in enumerate(group):
             row, column = top + title + position // across * height, position % across * width
             sheet[row : row + shape[0], column : column + shape[1]] = tile
             corners.append((column, row))
         top += title + used * height
-    return sheet, corners
+    return sheet, corners, max(zooms)
+
+
+def _name_tiles(
+    axes: Axes, names: list[str], gels: np.ndarray, corners: list[tuple[int, int]], shape: tuple[int, ...], zoom: float
+) -> None:
+    """Write its gel's name on each tile, if all the names fit. The dock also names the one that is pointed at."""
+    height, width = shape
+    centres = np.array(corners) + (np.array([width, height]) - 1) / 2
+    name_marks(axes, centres, [Target((names[gel],)) for gel in gels], tile=(width, height))
+    short = short_names(names)
+    letters = width * zoom * 72 / axes.figure.dpi / (_LETTER_WIDTH * _NAME_POINTS)
+    if max(len(short[gel]) for gel in gels) <= letters:
+        for gel, (x, y) in zip(gels, corners, strict=True):
+            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
+            axes.text(x, y, plain(short[gel]), fontsize=_NAME_POINTS, va="top", bbox=backing, in_layout=False)
 
 
 def _is_tested(covariate: str, analysis: Analysis) -> bool:
@@ -152,12 +188,17 @@ def _is_tested(covariate: str, analysis: Analysis) -> bool:
 
 def _strip_plot(axes: Axes, images: pd.DataFrame, levels: tuple[str, ...], colours: list[str]) -> None:
     """Subjects are large dots and their images small ones; a subject in several groups is joined by a line."""
-    subjects = images.groupby(["group", "subject"], as_index=False)["value"].mean()
+    subjects = images.groupby(["group", "subject"], as_index=False).agg(
+        value=("value", "mean"), gels=("gel", tuple), name=("subject_name", "first")
+    )
     within = subjects.groupby("group")["subject"]
     subjects["x"] = subjects["group"] - 0.3 + 0.4 * (within.cumcount() + 0.5) / within.transform("size")
+    targets = [Target(tuple(gels), name) for gels, name in zip(subjects["gels"], subjects["name"], strict=True)]
+    name_marks(axes, subjects[["x", "value"]], targets)
     if len(subjects) < len(images):
         repeats = images.merge(subjects[["group", "subject", "x"]])
         axes.scatter(repeats["x"], repeats["value"], s=6, color=style.NEUTRAL, alpha=0.7, linewidths=0)
+        name_marks(axes, repeats[["x", "value"]], [Target((name,)) for name in repeats["gel"]])
     if subjects["subject"].duplicated().any():
         paths = [each[["x", "value"]].to_numpy() for _, each in subjects.groupby("subject")]
         axes.add_collection(LineCollection(paths, colors=style.NEUTRAL, linewidths=0.5, alpha=0.6))
@@ -171,11 +212,34 @@ def _strip_plot(axes: Axes, images: pd.DataFrame, levels: tuple[str, ...], colou
     axes.set_xlim(-0.55, len(levels) - 0.45)
 
 
-def _finding(analysis: Analysis, region: int) -> str:
-    row = views.region_row(analysis, region)
-    if "fold_change" in row:
-        return f"Region {region}, peak: {row['fold_change']:.2f}-fold ({row['fold_low']:.2f} to {row['fold_high']:.2f})"
-    return f"Region {region}, peak: {row['effect']:.3g} ({row['effect_low']:.3g} to {row['effect_high']:.3g})"
+def _title(finding: pd.Series) -> str:
+    if "pick" not in finding:
+        name = f"Spot {finding['nearest_spot']}" if finding.get("spot_distance") == 0 else "Here"
+    else:
+        name = f"No. {finding['pick']}"
+        name += f", {plain(finding['identification'], 16)}" if finding["identification"] else ""
+    q_value = f", q = {finding['q_value']:.2g}" if pd.notna(finding.get("q_value", np.nan)) else ""
+    return f"{name}: {change_of(finding)}{q_value}"
+
+
+def _footprint(analysis: Analysis, finding: pd.Series) -> np.ndarray:
+    """Return True inside a finding's region or, where none is flagged, close around its place."""
+    labels = ready(analysis.regions).labels
+    if finding.get("region", 0):
+        return labels == finding["region"]
+    radius = _PLACE_RADIUS if analysis.spots is None else analysis.spots.settings["radius"] + 1
+    place = np.clip([finding[axis] for axis in AXES[labels.ndim]], 0, np.subtract(labels.shape, 1))
+    squares = [(along - at) ** 2 for along, at in zip(np.indices(labels.shape, sparse=True), place, strict=True)]
+    return sum(squares) <= radius * (radius + 1)
+
+
+def _profile(analysis: Analysis, finding: pd.Series) -> tuple[np.ndarray, str]:
+    """Return a finding's value on each fitted image, and the name of that scale."""
+    study = ready(analysis.prepared)
+    if np.isnan(finding["effect"]):
+        return np.full(len(study), np.nan), ""
+    where = "the region" if finding.get("region", 0) else "the place"
+    return region_values(study, _footprint(analysis, finding), True), f"{views.value_name(study)},\nmean over {where}"
 
 
 def _members(analysis: Analysis, most: int) -> dict[str, np.ndarray]:
@@ -185,19 +249,20 @@ def _members(analysis: Analysis, most: int) -> dict[str, np.ndarray]:
     return {level: order[groups[order] == level][::step] for level in levels}
 
 
-def _window(analysis: Analysis, region: int) -> tuple[tuple[Any, ...], np.ndarray]:
+def _window(analysis: Analysis, region: int | pd.Series) -> tuple[tuple[Any, ...], np.ndarray]:
     """Return the index of a region's surroundings in one image, and which of those pixels belong to it."""
-    labels = ready(analysis.regions).labels
-    plane = (int(views.region_row(analysis, region)["plane"]),) if labels.ndim == 3 else ()
-    places = np.nonzero(labels[plane] == region)
+    finding = views.finding_row(analysis, region)
+    footprint = _footprint(analysis, finding)
+    plane = (int(np.clip(finding["plane"], 0, len(footprint) - 1)),) if footprint.ndim == 3 else ()
+    places = np.nonzero(footprint[plane])
     size = max(int(np.ptp(axis)) + 1 for axis in places)
-    reach = size // 2 + (max(_LEAST_MARGIN, size // 2) if labels.ndim > 1 else max(5 * _LEAST_MARGIN, size))
+    reach = size // 2 + (max(_LEAST_MARGIN, size // 2) if footprint.ndim > 1 else max(5 * _LEAST_MARGIN, size))
     window: tuple[Any, ...] = plane
-    for axis, length in zip(places, labels[plane].shape, strict=True):
+    for axis, length in zip(places, footprint[plane].shape, strict=True):
         middle = int(axis.min() + axis.max()) // 2
         start, stop = max(0, middle - reach), min(length, middle + reach + 1)
-        window += (slice(start, stop, math.ceil((stop - start) / _TILE_SIDE) if labels.ndim > 1 else 1),)
-    return window, labels[window] == region
+        window += (slice(start, stop, math.ceil((stop - start) / _TILE_SIDE) if footprint.ndim > 1 else 1),)
+    return window, footprint[window]
 
 
 def _cut(analysis: Analysis, image: int, window: tuple[Any, ...]) -> np.ndarray:
@@ -217,7 +282,7 @@ def _overlay(
     name, axis = axis_of(study)
     x, means = axis[span], []
     axes.axvspan(x[inside][0], x[inside][-1], color=style.NEUTRAL, alpha=0.2, linewidth=0.5)
-    for group, colour in zip(curves.values(), views.colours_of(analysis, tuple(curves)), strict=True):
+    for group, colour in zip(curves.values(), views.colours_of(tuple(curves)), strict=True):
         some = group[:: math.ceil(len(group) / _MOST_CURVES)]
         axes.add_collection(LineCollection([np.c_[x, y] for y in some], colors=colour, linewidths=0.4, alpha=0.3))
         means += axes.plot(x, pd.DataFrame(group).mean(), color=colour, linewidth=2, zorder=3)

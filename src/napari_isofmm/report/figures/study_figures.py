@@ -20,6 +20,7 @@ from napari_isofmm.gels.principal_components import principal_components
 from napari_isofmm.gels.requirements import is_log2
 from napari_isofmm.report.figures import style, views
 from napari_isofmm.report.figures.style import plain
+from napari_isofmm.report.figures.targets import Target, name_marks
 from napari_isofmm.report.wording import direction
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ def overview(figure: Figure, analysis: Analysis) -> None:
     mean = _mean_image(analysis, plane)
     _image(axes, mean, "" if plane is None else f"Plane {plane}", bar=False, **_grey(mean, analysis))
     _outline_regions(axes, analysis, plane, numbered=True)
+    views.label_gel_axes(axes, analysis)
 
 
 def pca(figure: Figure, analysis: Analysis, by: str | None = None) -> None:
@@ -64,6 +66,7 @@ def pca(figure: Figure, analysis: Analysis, by: str | None = None) -> None:
     axes, points = figure.subplots(), scores[["PC1", "PC2"]].to_numpy()
     x = points[:, 0]
     _coloured_dots(axes, points, analysis, by)
+    name_marks(axes, points, [Target((name,)) for name in ready(analysis.prepared).names])
     offsets = np.abs(points - np.median(points, axis=0))
     distance = (offsets / np.maximum(MAD_TO_SD * np.median(offsets, axis=0), np.finfo(float).tiny ** 0.5)).max(axis=1)
     for index in np.argsort(-distance)[: min(3, np.sum(distance > 3.5))]:
@@ -81,7 +84,7 @@ def _coloured_dots(axes: Axes, points: np.ndarray, analysis: Analysis, by: str |
     samples, palette = ready(analysis.prepared).samples.rename(columns=str), len(style.GROUP_COLOURS)
     if by is None:
         groups, levels = views.groups_of(analysis)
-        colours = views.colours_of(analysis, levels)
+        colours = views.colours_of(levels)
     elif is_numeric(samples, by) and samples[by].nunique() > palette:
         values = samples[by].to_numpy(float, na_value=np.nan)
         scale = ListedColormap(colormaps["viridis"](np.linspace(0.25, 0.95, 64)))  # seen on dark and on white

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GROUP_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999933", "#882255")
+# Red and blue mean up and down, so no group has them.
+GROUP_COLOURS = ("#009e73", "#e69f00", "#cc79a7", "#8467d7", "#5fc9d3", "#a0652f", "#999933", "#a8336a")
 HIGHER, LOWER, NEUTRAL = "#d6453d", "#2f7fc1", "#8a9099"
 MISSING = "#bcc3cc"  # tinted, so that it is no shade of a gel
 GEL_MAP, CONTRAST_MAP, PROBABILITY_MAP = "gray_r", "RdBu_r", "Purples"

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis.analysis import Analysis
+from napari_isofmm.analysis.markers import axis_ticks
+from napari_isofmm.analysis.review.findings import present_findings
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.gels.requirements import is_log2
 from napari_isofmm.report.figures import style
 from napari_isofmm.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_GROUPS = 12
 _MILLIMETRES = {"µm": 1e-3, "μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0, "in": 25.4, "m": 1e3}
@@ -40,14 +45,22 @@ def level_names(column: pd.Series) -> list[str]:
     return ["?" if pd.isna(cell) else columns.label_of(cell) for cell in column]
 
 
-def colours_of(analysis: Analysis, levels: tuple[str, ...]) -> list[str]:
-    """Return a colour per group. The two that are compared have the red and blue of their regions."""
-    comparison = None if analysis.contrast is None else analysis.contrast.comparison
-    if comparison is None or comparison.factor is None:
-        return [style.group_colour(index) for index in range(len(levels))]
-    sides = {comparison.higher: style.HIGHER, comparison.lower: style.LOWER}
-    others = (style.group_colour(index) for index in itertools.count(1))
-    return [sides.get(level) or next(others) for level in levels]
+def colours_of(levels: tuple[str, ...]) -> list[str]:
+    """Return a colour per group. It goes by the name's place among the others, and never by what is compared."""
+    in_order = columns.sorted_levels(levels)
+    return [style.group_colour(in_order.index(level)) for level in levels]
+
+
+def label_gel_axes(axes: Axes, analysis: Analysis) -> None:
+    """On axes that show a whole gel, put pI and weight in place of pixels, where they are calibrated."""
+    study = ready(analysis.study)
+    ticks = axis_ticks(analysis.settings, study.shape, study.origin)
+    for name, axis, title in (("pI", axes.xaxis, "pI"), ("mw_kda", axes.yaxis, "kDa")):
+        if name in ticks:
+            axis.set_ticks(list(ticks[name].values()), [f"{value:g}" for value in ticks[name]])
+            axis.set_label_text(title, fontsize="small")
+    if "pI" in ticks:  # above the gel, as in papers
+        axes.xaxis.set(ticks_position="top", label_position="top")
 
 
 def mean_image(analysis: Analysis) -> np.ndarray:
@@ -62,9 +75,9 @@ def spacing_in_mm(study: Study) -> tuple[float, ...] | None:
     return tuple(factor * step for step in study.spacing) if factor and study.spacing else None
 
 
-def region_row(analysis: Analysis, region: int) -> pd.Series:
-    """Return the row of the region table for a region's number."""
-    return ready(analysis.regions).table.iloc[region - 1]
+def finding_row(analysis: Analysis, finding: int | pd.Series) -> pd.Series:
+    """Return the row of `Analysis.findings` for a region's number. A row is returned as it is."""
+    return finding if isinstance(finding, pd.Series) else present_findings(analysis).iloc[finding - 1]
 
 
 def plane_of(image: np.ndarray, plane: int | None) -> np.ndarray:
