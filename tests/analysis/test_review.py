@@ -6,13 +6,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import napari_isofmm as iso
-from napari_isofmm.analysis.review.places import from_scan, to_scan
+from napari_isofmm.analysis.review.neighbours import _shares_in_ellipse
+from napari_isofmm.analysis.review.places import from_scan, regions_at, to_scan
 from napari_isofmm.analysis.review.plates import as_issued, plate_and_well
 from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.analysis.steps.spots import edited_points
 from napari_isofmm.geometry import Scan
+from napari_isofmm.report.figures.pick_map import map_pages
 from napari_isofmm.report.picking import pick_list
 from napari_isofmm.report.tables.settings import repeatable_settings
 from napari_isofmm.report.writers import write_csv
@@ -223,3 +226,60 @@ def test_spots_keep_their_numbers_through_edits(analysis):
     edited = edit(edited, lambda points: [points[0] + 4, *points[1:]])
     assert edited.spot_tests.table["spot"].tolist() == edited.spots.intensities.columns.tolist()
     assert edited.spots.table["spot"].tolist() == [*numbers[1:], last + 2]
+
+
+def test_a_note_on_a_protein_never_passes_to_its_flagged_neighbour(analysis):
+    proteins, first = analysis.proteins, analysis.regions.table.iloc[0]
+    beside = proteins.table.iloc[[first["protein"] - 1]].assign(protein=len(proteins) + 1)
+    beside["column"] += 1.5
+    crowded = replace(analysis, proteins=replace(proteins, table=pd.concat([proteins.table, beside])))
+    centres = crowded.proteins.table[["row", "column"]].to_numpy()[[first["protein"] - 1, -1]]
+    assert regions_at(crowded, centres).tolist() == [1, 0]
+
+
+def test_several_contrasts_share_their_numbers_and_one_pick_list(analysis):
+    groups = analysis.study.samples["group"].to_numpy(object)
+    groups[:4] = "blank"
+    texts = ["blank - control", "treated - control", "treated - blank"]
+    several = analysis.update(samples=analysis.study.samples.assign(group=groups), contrast=texts)
+    several = several.review(1, "accepted")
+    flagged = {text: set(regions.table["protein"]) for text, regions in several.comparisons.items()}
+    picks = pick_list(several)
+    assert set(picks["protein"]) == set.union(*flagged.values()) > flagged[texts[0]]
+    assert picks["protein"].is_unique and picks["q_value"].notna().all()
+    for pick in picks.to_dict("records"):
+        assert pick["flagged_in"].split("; ") == [text for text in texts if pick["protein"] in flagged[text]]
+    for view in several.by_contrast():
+        assert by_pick(view)["protein"].to_dict() == picks.set_index("pick")["protein"].to_dict()
+        assert by_pick(view).loc[1, "verdict"] == "accepted"
+    assert not any("no longer" in note for note in several.notes)
+
+
+def test_the_cutter_takes_the_share_of_a_bell_that_lies_in_it():
+    centres, widths = np.array([(0.0, 0), (0, 4), (30, 30)]), np.full((3, 2), 2.0)
+    exact = stats.ncx2.cdf((3 / 2) ** 2, 2, [0, (4 / 2) ** 2, 450])
+    np.testing.assert_allclose(_shares_in_ellipse(centres, widths, np.zeros(2), np.full(2, 3.0)), exact, atol=0.01)
+
+
+@pytest.mark.parametrize("pixel_mm", [0.5, 3.0])
+def test_the_map_is_true_to_size_and_its_circles_lie_on_the_spots(analysis, pixel_mm):
+    turned = Scan("", "", (160, 128), (128, 160), (0, 1, 0, -1, 0, 127))
+    studies = {name: replace(getattr(analysis, name), scans=(turned,) * 20) for name in ("loaded", "aligned")}
+    sized = replace(analysis, **studies).update(pixel_mm=pixel_mm, pick_gel="gel20", cutter_mm=2)
+    picks, scan = pick_list(sized), np.rot90(analysis.loaded.images[19], -1)
+    *maps, _plate = map_pages(sized)
+    shown = set()
+    for page in maps:
+        axes = page.axes[0]
+        origin, corner = axes.transData.transform([(0, 0), (10, 10)]) * 25.4 / page.dpi
+        np.testing.assert_allclose(corner - origin, (10, -10))
+        picture = axes.images[0]
+        to_pixels = (picture.get_transform() - axes.transData).inverted()
+        for circle, pick in zip(axes.patches, picks.to_dict("records"), strict=True):
+            column, row = np.rint(to_pixels.transform(circle.center) + 1e-6).astype(int)
+            around = scan[round(pick["scan_row"]) - 1 :, round(pick["scan_column"]) - 1 :][:3, :3]
+            assert circle.radius == 1 and picture.get_array()[row, column] in around
+            if axes.bbox.contains(*axes.transData.transform(circle.center)):
+                shown.add(pick["pick"])
+    assert shown == set(picks["pick"])
+    assert (len(maps) > 1) == (pixel_mm == 3.0)

@@ -7,31 +7,35 @@ import pandas as pd
 from scipy import ndimage
 
 from napari_isofmm.analysis.analysis import Analysis
-from napari_isofmm.analysis.review.findings import known_picks
+from napari_isofmm.analysis.review.findings import FLAGGED, known_picks
+from napari_isofmm.analysis.review.neighbours import neighbours_in_cutter
 from napari_isofmm.analysis.review.places import from_scan, pick_gel, to_scan
 from napari_isofmm.analysis.review.plates import plate_and_well, to_cut, wells
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import positions
 from napari_isofmm.report.figures.views import spacing_in_mm
-from napari_isofmm.spots.location import ON_A_SPOT
 
 _MEASURES = ("higher_in", "fold_change", "effect", "peak_probability", "location", "pI", "mw_kda")
+_MORE_MEASURES = ("fold_low", "fold_high", "at_least", "q_value", "protein", "contrast", "flagged_in")
 _REVIEW = ("status", "verdict", "identification", "comment")
-_HALF_HEIGHT = np.sqrt(2 * np.log(2))  # standard deviations from the top of a bell
 
 
 def pick_list(analysis: Analysis) -> pd.DataFrame:
     """Return a row per finding to cut, with its point in the results' frame and on the scan of `Settings.pick_gel`.
 
     Millimetres are measured from the scan's top left corner to the centre of the pixel, and are missing where the
-    pixel size is not known. The pI and weight are the finding's own, wherever it is cut.
+    pixel size is not known. The pI and weight are the finding's own, wherever it is cut. Of several contrasts, each
+    finding has the measures of the first that flags it.
     """
     if len(ready(analysis.study).shape) != 2:
         raise InputError("A pick list needs 2-D gels.")
-    findings, gel = to_cut(analysis), pick_gel(analysis)
+    findings, gel, size = _with_cutting_points(analysis), pick_gel(analysis), pixel_size(analysis)
     gel_name = ready(analysis.aligned).names[gel]
-    points, margins = _cutting_points(analysis, findings)
+    points, margins = (
+        findings[["cut_row", "cut_column"]].to_numpy(int, copy=True),
+        findings["margin"].to_numpy(copy=True),
+    )
     on_scan = to_scan(analysis, gel, points)
 
     moves = {number: pick.moved[gel_name] for number, pick in known_picks(analysis).items() if gel_name in pick.moved}
@@ -40,7 +44,7 @@ def pick_list(analysis: Analysis) -> pd.DataFrame:
     points[is_moved] = np.rint(from_scan(analysis, gel, on_scan[is_moved]))
     margins[is_moved] = np.nan
 
-    millimetres = (on_scan + 0.5) * (pixel_size(analysis) or np.nan)
+    millimetres = (on_scan + 0.5) * (size or np.nan)
     given = wells(analysis)
     places = [plate_and_well(given[number]) for number in findings["pick"]]
     table = pd.DataFrame({
@@ -59,9 +63,9 @@ def pick_list(analysis: Analysis) -> pd.DataFrame:
         "plate": [plate for plate, _ in places],
         "well": [well for _, well in places],
         "moved": is_moved,
-        "neighbours": _neighbours(analysis, findings, on_scan),
+        "neighbours": "" if size is None else neighbours_in_cutter(analysis, findings, on_scan, size),
     })  # fmt: skip
-    return table.join(findings[list(_REVIEW)])
+    return table.join(findings[[name for name in (*_MORE_MEASURES, *_REVIEW) if name in findings]])
 
 
 def scan_shape(analysis: Analysis) -> tuple[int, ...]:
@@ -98,38 +102,22 @@ def inner_points(labels: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, np.
     return points, margins
 
 
-def _cutting_points(analysis: Analysis, findings: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def _with_cutting_points(analysis: Analysis) -> pd.DataFrame:
+    """Return the findings to cut, each as seen by the first contrast that flags it, or else by the first of all."""
+    tables = [_cutting_points(contrast) for contrast in analysis.by_contrast()]
+    if len(tables) > 1:
+        tables = [table.assign(contrast=text) for table, text in zip(tables, analysis.comparisons, strict=False)]
+    every = pd.concat([*(table[table["status"] == FLAGGED] for table in tables), tables[0]])
+    return every.drop_duplicates("pick").set_index("pick").loc[to_cut(analysis)["pick"]].reset_index()
+
+
+def _cutting_points(analysis: Analysis) -> pd.DataFrame:
     """Cut a region well inside its edge. Any other finding, and one of several in a region, is cut where it lies."""
-    regions = ready(analysis.regions)
+    regions, findings = ready(analysis.regions), ready(analysis.findings)
     inner, depths = inner_points(regions.labels, positions(regions.table).astype(int))
     points, margins = positions(findings).astype(int), np.full(len(findings), np.nan)
     region = findings["region"].to_numpy()
     is_whole_region = (region > 0) & ~findings["region"].duplicated(keep=False).to_numpy()
     points[is_whole_region] = inner[region[is_whole_region] - 1]
     margins[is_whole_region] = depths[region[is_whole_region] - 1]
-    return points, margins
-
-
-def _neighbours(analysis: Analysis, findings: pd.DataFrame, cuts: np.ndarray) -> list[str]:
-    """Name, for each cut, the other spots whose upper half reaches into the cutter."""
-    spots, size = analysis.spots, pixel_size(analysis)
-    if spots is None or not len(spots.table) or size is None:
-        return [""] * len(findings)
-    gel, pinnacles = pick_gel(analysis), positions(spots.table)
-    if analysis.evening is None:
-        half_widths = np.full(2, float(spots.settings["radius"]))
-    else:
-        half_widths = _HALF_HEIGHT * np.median(analysis.evening[["spot_height", "spot_width"]].to_numpy(float), axis=0)
-    is_on_a_spot = (findings["location"] == ON_A_SPOT).to_numpy() if "location" in findings else [False] * len(findings)
-
-    centres = from_scan(analysis, gel, cuts)
-    names = []
-    for place, cut, centre, on_a_spot in zip(positions(findings), cuts, centres, is_on_a_spot, strict=True):
-        steps_on_scan = to_scan(analysis, gel, centre + np.eye(2)) - cut
-        cutter_radii = analysis.settings.cutter_mm / 2 / np.linalg.norm(steps_on_scan * size, axis=1)
-        is_reached = np.linalg.norm((pinnacles - centre) / (cutter_radii + half_widths), axis=1) <= 1
-        from_place = np.linalg.norm((pinnacles - place) / half_widths, axis=1)
-        if on_a_spot or from_place.min() <= 1:  # that spot is the finding itself
-            is_reached[from_place.argmin()] = False
-        names.append(", ".join(f"spot {number}" for number in spots.table["spot"][is_reached]))
-    return names
+    return findings.assign(cut_row=points[:, 0], cut_column=points[:, 1], margin=margins)

@@ -10,15 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_isofmm.analysis.review.findings import all_picks, places_in, present_findings, region_at
-from napari_isofmm.analysis.review.places import are_inside, new_pick, pick_gel, points_of
+from napari_isofmm.analysis.review.findings import ELSEWHERE, FLAGGED, all_picks, present_findings
+from napari_isofmm.analysis.review.places import (
+    SAME_PLACE,
+    anchors_of,
+    are_inside,
+    new_pick,
+    pick_gel,
+    points_of,
+    proteins_at,
+    regions_at,
+)
 from napari_isofmm.analysis.review.record import Pick
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import InputError, size_text
 
 Entries = tuple[dict[str, Any], ...]
-
-_SAME_PLACE = 2  # pixels
 
 
 def as_entries(picks: Iterable[Pick]) -> Entries:
@@ -56,19 +63,18 @@ def moved(analysis: AnalysisState, cuts: Mapping[int, ArrayLike | None]) -> Entr
 def added(analysis: AnalysisState, place: ArrayLike) -> tuple[Entries, int]:
     """Put a pixel of the results on the list, and also return its number. A place that had a number keeps it."""
     shape = ready(analysis.prepared).shape
-    point = np.rint(_as_point(place, len(shape))).astype(int)
-    if not are_inside(point[None], shape).all():
+    point = _as_point(place, len(shape))
+    if not are_inside(np.rint(point)[None], shape).all():
         raise InputError(
-            f"The place {tuple(point.tolist())} lies outside the results, which are {size_text(shape)} pixels. "
+            f"The place {place!r} lies outside the results, which are {size_text(shape)} pixels. "
             "Give it as the tables do, counted from 0 after any crop."
         )
+    if (row := row_at(analysis, point)) is not None:
+        number, status = present_findings(analysis).loc[row, ["pick", "status"]]
+        return annotated(analysis, {} if status in (FLAGGED, ELSEWHERE) else {number: {"added": True}}), int(number)
     picks = all_picks(analysis)
-    if (listed := listed_at(analysis, point)) is not None:
-        is_flagged = region_at(analysis, point) > 0
-        return annotated(analysis, {} if is_flagged else {listed: {"added": True}}), listed
-    distances = np.linalg.norm(points_of(analysis, list(picks.values())) - point, axis=1)
-    if len(distances) and distances.min() <= _SAME_PLACE:
-        number = list(picks)[distances.argmin()]
+    if (earlier := _same_place(analysis, points_of(analysis, list(picks.values())), point)) is not None:
+        number = list(picks)[earlier]
     else:
         number = max(picks, default=0) + 1
         picks[number] = new_pick(analysis, number, point)
@@ -76,15 +82,23 @@ def added(analysis: AnalysisState, place: ArrayLike) -> tuple[Entries, int]:
     return as_entries(picks.values()), number
 
 
-def listed_at(analysis: AnalysisState, point: np.ndarray) -> int | None:
-    """Return the number of the finding at a pixel of the results, or None."""
+def row_at(analysis: AnalysisState, point: np.ndarray) -> int | None:
+    """Return the position, among the findings, of the one at a point of the results; or None."""
     findings = present_findings(analysis)
-    distances = np.linalg.norm(places_in(analysis, findings) - point, axis=1)
-    region = region_at(analysis, point)
-    is_here = findings["region"].to_numpy() == region if region else distances <= _SAME_PLACE
-    if not is_here.any():
-        return None
-    return int(findings["pick"].to_numpy()[is_here][distances[is_here].argmin()])
+    anchors, [region] = anchors_of(analysis, findings), regions_at(analysis, point[None])
+    if not region:
+        others = np.flatnonzero(findings["region"] == 0)
+        found = _same_place(analysis, anchors[others], point)
+        return None if found is None else int(others[found])
+    inside = np.flatnonzero(findings["region"] == region)
+    return int(inside[np.linalg.norm(anchors[inside] - point, axis=1).argmin()])
+
+
+def _same_place(analysis: AnalysisState, places: np.ndarray, point: np.ndarray) -> int | None:
+    """Return the position of the nearest place that is on the point's protein or, off the proteins, just beside it."""
+    distances, [protein] = np.linalg.norm(places - point, axis=1), proteins_at(analysis, point[None])
+    same = np.flatnonzero(proteins_at(analysis, places) == protein if protein else distances <= SAME_PLACE)
+    return int(same[distances[same].argmin()]) if len(same) else None
 
 
 def _numbered(picks: Mapping[int, Pick], number: int) -> Pick:

@@ -1,14 +1,19 @@
-"""Move between the frame of the results and the scans, on which picks are anchored."""
+"""Where picks lie: on the scans that anchor them, in the frame of the results, and in which protein or region."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from napari_isofmm.analysis.review.record import Pick
 from napari_isofmm.analysis.state import AnalysisState, ready
+from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.study import Study
+
+HALF_HEIGHT = float(np.sqrt(2 * np.log(2)))  # standard deviations from the top of a bell
+SAME_PLACE = 2  # pixels: a refit may move a small region by this much
 
 _MOST_STEPS = 200
 _SETTLED = 0.01  # pixels
@@ -49,19 +54,72 @@ def new_pick(analysis: AnalysisState, number: int, point: np.ndarray) -> Pick:
 
 
 def points_of(analysis: AnalysisState, picks: Sequence[Pick]) -> np.ndarray:
-    """Return the pixel of the results at which each pick lies. A later crop may have left it outside."""
+    """Return where each pick lies in the results. A later crop may have left it outside."""
     study = ready(analysis.prepared)
     places = np.array([pick.place for pick in picks], float).reshape(-1, len(study.shape))
     points = places - study.origin
     for gel in {pick.gel for pick in picks if pick.gel}:
         on_gel = np.array([pick.gel == gel for pick in picks])
         points[on_gel] = from_scan(analysis, gel, places[on_gel])
-    return np.rint(points).astype(int)
+    return points
+
+
+def pixels_of(analysis: AnalysisState, table: pd.DataFrame) -> np.ndarray:
+    """Return the pixel of each row of a table of regions or findings."""
+    axes = AXES[len(ready(analysis.prepared).shape)]
+    return np.column_stack([table[axis].to_numpy(int) for axis in axes])
+
+
+def anchors_of(analysis: AnalysisState, table: pd.DataFrame) -> np.ndarray:
+    """Return the centre of each row's protein, which no contrast moves; or its pixel, where it has none."""
+    anchors = pixels_of(analysis, table).astype(float)
+    if analysis.proteins is not None and "protein" in table:
+        numbers = table["protein"].to_numpy(int, na_value=0)
+        anchors[numbers > 0] = positions(analysis.proteins.table)[numbers[numbers > 0] - 1]
+    return anchors
+
+
+def proteins_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
+    """Return the number of the nearest protein in the upper half of whose bell each point lies, or 0."""
+    numbers = np.zeros(len(points), int)
+    if analysis.proteins is None:
+        return numbers
+    table = analysis.proteins.table
+    centres, widths = positions(table), table[["sd_row", "sd_column"]].to_numpy()
+    for index, point in enumerate(points):
+        distances = np.linalg.norm((centres - point) / widths, axis=1)
+        if distances.min() <= HALF_HEIGHT:
+            numbers[index] = distances.argmin() + 1
+    return numbers
+
+
+def regions_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
+    """Return the number of the region that each point belongs to, or 0.
+
+    A point on a protein belongs to that protein's region alone, so that nothing passes to a flagged neighbour.
+    """
+    regions = ready(analysis.regions)
+    of_protein = dict(zip(regions.table.get("protein", ()), regions.table["region"], strict=False))
+    found = [
+        of_protein.get(protein, 0) if protein else _label_near(regions.labels, np.rint(point).astype(int))
+        for point, protein in zip(points, proteins_at(analysis, points), strict=True)
+    ]
+    return np.array(found, int)
 
 
 def are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return True for each point that is a pixel of an image of this shape."""
     return ((points >= 0) & (points < shape)).all(axis=1)
+
+
+def _label_near(labels: np.ndarray, pixel: np.ndarray) -> int:
+    start = np.maximum(pixel - SAME_PLACE, 0)
+    window = labels[tuple(map(slice, start, np.maximum(pixel + SAME_PLACE + 1, 0)))]
+    flagged = np.argwhere(window)
+    if not len(flagged):
+        return 0
+    nearest = np.linalg.norm(flagged + start - pixel, axis=1).argmin()
+    return int(window[tuple(flagged[nearest])])
 
 
 def _crop(analysis: AnalysisState) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from napari_isofmm.analysis.review.findings import LAPSED, all_picks, bare, findings_table, known_picks
+from napari_isofmm.analysis.review.findings import LAPSED, all_picks, findings_tables, known_picks
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED, Pick
 from napari_isofmm.analysis.state import AnalysisState, State, ready
 
@@ -43,13 +43,13 @@ def picks_with_wells(analysis: AnalysisState) -> list[Pick]:
 
 def as_issued(analysis: State) -> State:
     """Return the analysis with its present numbers and wells on record, so that no later change gives them anew."""
-    return replace(analysis, issued=tuple(bare(pick).plain() for pick in picks_with_wells(analysis)))
+    return replace(analysis, issued=tuple(pick.bare().plain() for pick in picks_with_wells(analysis)))
 
 
 def are_issued_as_new(analysis: AnalysisState) -> bool:
     """Return whether the settings alone would give the findings the numbers and wells that they have."""
     fresh = replace(analysis, issued=())
-    fresh = replace(fresh, findings=findings_table(fresh))
+    fresh = replace(fresh, findings=findings_tables(fresh)[0])
     if not ready(fresh.findings)["pick"].equals(ready(analysis.findings)["pick"]):
         return False
     return wells(fresh).items() <= wells(analysis).items()

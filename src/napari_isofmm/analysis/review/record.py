@@ -46,6 +46,10 @@ class Pick:
         """Whether it holds any of the user's work. If not, it only keeps its number from being given again."""
         return bool(self.verdict or self.comment or self.identification or self.added or self.moved)
 
+    def bare(self) -> Pick:
+        """Return the number, place and well, without the user's annotations."""
+        return Pick(self.pick, self.place, self.gel, well=self.well)
+
     def plain(self) -> dict[str, Any]:
         """Return the fields that are set."""
         return {name: value for name, value in asdict(self).items() if value}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import pandas as pd
 
 from napari_isofmm.analysis import plan
-from napari_isofmm.analysis.review.findings import ADDED, FLAGGED, LAPSED, findings_table, outside_the_results
+from napari_isofmm.analysis.review.findings import ADDED, ELSEWHERE, FLAGGED, LAPSED, findings_tables
+from napari_isofmm.analysis.review.places import are_inside, pixels_of
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Made, Step
@@ -33,20 +35,25 @@ class Review(Step):
                 )
 
     def work(self, analysis: AnalysisState, progress: Progress) -> Made:
-        findings = findings_table(analysis)
+        findings, *others = findings_tables(analysis)  # at once, since the contrasts share their numbers
+        further = tuple(
+            replace(contrast, outputs={**contrast.outputs, "findings": table})
+            for contrast, table in zip(analysis.further, others, strict=True)
+        )
         notes = []
         if len(lapsed := findings[findings["status"] == LAPSED]):
             notes.append(f"Reviewed earlier, and kept although no longer flagged: {_picks(lapsed)}.")
-        if len(outside := findings[outside_the_results(analysis, findings)]):
+        is_inside = are_inside(pixels_of(analysis, findings), ready(analysis.prepared).shape)
+        if len(outside := findings[~is_inside]):
             notes.append(f"Outside the crop, and so without statistics: {_picks(outside)}.")
-        return Made({"findings": findings}, notes)
+        return Made({"findings": findings, "further": further}, notes)
 
     def ignored_settings(self, analysis: AnalysisState) -> Iterable[str]:
         return () if plan.raw_kind(analysis) == "gel" else ("cutter_mm", "pixel_mm")
 
     def describe(self, analysis: AnalysisState) -> Iterator[str]:
         findings = ready(analysis.findings)
-        flagged = findings[findings["status"] == FLAGGED]
+        flagged = findings[findings["status"].isin([FLAGGED, ELSEWHERE])]
         accepted, rejected = (flagged[flagged["verdict"] == verdict] for verdict in (ACCEPTED, REJECTED))
         standing = findings[findings["verdict"] != REJECTED]
         added = standing[standing["status"] == ADDED]

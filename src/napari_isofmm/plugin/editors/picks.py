@@ -30,7 +30,10 @@ LAYERS = ("gel to cut", "cuts")
 _COLUMNS = ("pick", "well", "identification", "x_mm", "y_mm", "neighbours", "moved", "scan_column", "scan_row")
 _HEADINGS = FINDING_HEADINGS | {
     "well": ("Well", "Its well of a 96-well plate. After an export it stays."),
-    "neighbours": ("Also cuts", "Other spots that reach into the cutter. Move the cut away, or take a smaller cutter."),
+    "neighbours": (
+        "Also cuts",
+        "Other spots that would be a fifth or more of the plug. Move the cut away, or take a smaller cutter.",
+    ),
     "moved": ("Moved", "You moved this cut on this gel."),
 }
 _TABLES = "Tables (*.csv *.tsv *.txt *.xlsx)"

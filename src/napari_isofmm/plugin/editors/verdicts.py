@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
 from napari_isofmm.analysis.review import edits
-from napari_isofmm.analysis.review.findings import FLAGGED, places_in
+from napari_isofmm.analysis.review.findings import ADDED, LAPSED
+from napari_isofmm.analysis.review.places import anchors_of
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED, UNDECIDED
 from napari_isofmm.plugin.dock.controls import button, equip, fill, note, restyle, typed_line
 from napari_isofmm.plugin.dock.driver import Driver
@@ -69,7 +69,7 @@ class Verdicts(QWidget):
             widget.setVisible(not is_pointed_at)
         self.setEnabled(finding is not None)
         self.remark.setText(remark)
-        self.remove.setVisible(listed.get("status", FLAGGED) != FLAGGED)
+        self.remove.setVisible(listed.get("status") in (ADDED, LAPSED))
         self.accept.setChecked(listed.get("verdict") == ACCEPTED)
         self.reject.setChecked(listed.get("verdict") == REJECTED)
         for name, line in self.lines.items():
@@ -114,7 +114,7 @@ class Verdicts(QWidget):
     def _add(self) -> None:
         analysis = self._driver.analysis
         if self._finding is not None and analysis.regions is not None:
-            point: np.ndarray = places_in(analysis, self._finding.to_frame().T)[0]
+            [point] = anchors_of(analysis, self._finding.to_frame().T)
             self._driver.change(picks=edits.added(analysis, point)[0])
 
     def _remove(self) -> None:

@@ -71,7 +71,7 @@ class Captions:
 
     def update(self, _event: object = None) -> None:
         """Write both captions again."""
-        viewer, analysis = self._session.viewer, self._session.analysis
+        viewer, analysis = self._session.viewer, self._session.shown
         if analysis is None:
             return
         gel = self._describe(analysis, current_gel(viewer))
@@ -143,7 +143,8 @@ def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -
     if "probability" in visible and analysis.regions is not None:
         regions = analysis.regions
         size = f"{regions.fold_change:g}-fold" if regions.fold_change else f"{regions.delta:.3g}"
-        lines.append(f"Probability of a change above {size}")
+        of_pixels = analysis.protein_tests is None
+        lines.append(f"Probability of a change above {size}" if of_pixels else "Probability that a protein changed")
     elif {"contrast", "regions"} & set(visible) and analysis.contrast is not None:
         comparison = analysis.contrast.comparison
         sides = (comparison.higher, comparison.lower)

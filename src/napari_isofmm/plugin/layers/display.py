@@ -145,7 +145,7 @@ class Display:
                 self.set_disturbed(True)
             if is_missing or self._drawn.get(role) is not sources[role]:
                 with self.drawing(role):
-                    spec = BUILDERS[role](ready(self._session.analysis))
+                    spec = BUILDERS[role](ready(self._session.shown))
                     self._drawn[role] = sources[role]
                     layer = canvas.place(viewer, spec.hidden())
                     if role in ("regions", *ANNOTATIONS) and layer.editable:
@@ -209,7 +209,7 @@ class Display:
         )
 
     def _sources(self) -> dict[str, Any]:
-        return {} if self._session.analysis is None else layer_sources(self._session.analysis)
+        return {} if self._session.shown is None else layer_sources(self._session.shown)
 
     def _mark_stale(self) -> None:
         """Say in its name that a layer no longer shows the analysis as it is set."""

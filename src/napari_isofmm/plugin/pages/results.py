@@ -16,15 +16,27 @@ from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import check_markers
 from napari_isofmm.analysis.review import edits
 from napari_isofmm.analysis.review.changes import change_of
-from napari_isofmm.analysis.review.findings import FLAGGED, places_in, present_findings
-from napari_isofmm.analysis.review.places import are_inside
+from napari_isofmm.analysis.review.findings import ADDED, LAPSED
+from napari_isofmm.analysis.review.places import anchors_of, are_inside
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.review.statistics import statistics_at
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.steps.contrast import dye_notes
 from napari_isofmm.errors import InputError
 from napari_isofmm.inference.regions import AXES, positions
-from napari_isofmm.plugin.dock.controls import Form, Switch, button, column, equip, fill, note, row
+from napari_isofmm.plugin.dock.controls import (
+    Form,
+    Switch,
+    button,
+    column,
+    drop_down,
+    equip,
+    fill,
+    fold,
+    note,
+    offer,
+    row,
+)
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.editors.concerns import ConcernCards
@@ -33,6 +45,7 @@ from napari_isofmm.plugin.editors.verdicts import Verdicts
 from napari_isofmm.plugin.layers import canvas, display, pointing, scenes, specs
 from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.captions import go_to_named_gel
+from napari_isofmm.plugin.pages.fields import add_field
 from napari_isofmm.plugin.pages.page import Page, count, figure_of
 from napari_isofmm.plugin.views.findings import FINDING_HEADINGS, for_display, remark_on
 from napari_isofmm.plugin.views.plots import Plot
@@ -44,7 +57,7 @@ from napari_isofmm.report.tables.results import withheld_regions
 _VIEWS = {
     "Regions": (display.FINDINGS, "The regions on the mean gel."),
     "Contrast": (("contrast", *display.ANNOTATIONS), "The log2 fold change at every pixel."),
-    "Probability": (("probability",), "The probability, at every pixel, of a change beyond your limit."),
+    "Probability": (("probability",), "The probability of a real change."),
     "Gels": (
         ("gels", "regions", *display.ANNOTATIONS),
         "The regions on each gel in turn: move the slider under the canvas.",
@@ -68,7 +81,7 @@ _DETAILS = {
 _MOST_NAMED = 8
 _LOWEST_FINDINGS = 310  # pixels for the table and the plot; under long concerns the page scrolls instead
 _NOTHING_FOUND = "That is a result too. A smaller change or a higher FDR shows weaker evidence."
-_FDR_TIP = "The share of the flagged area that you accept to be false. Lower is stricter."
+_FDR_TIP = "The share of the findings that you accept to be false. Lower is stricter."
 
 
 class ResultsPage(Page):
@@ -79,9 +92,9 @@ class ResultsPage(Page):
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self._shown: object = ()  # the findings in the table
+        self._findings: pd.DataFrame | None = pd.DataFrame()  # those in the table
         self._pointed: pd.Series | None = None  # the statistics of a selected place that is not in the table
-        self._place: tuple[int, ...] | None = None  # the selected place, in the uncropped frame
+        self._place: np.ndarray | None = None  # the selected place, in the uncropped frame
         self._sides: set[str] = set()  # the groups that the columns were sized for
         self.concerns = ConcernCards(driver)
         self.concerns.gels_asked_for.connect(self._show_whole_gel)
@@ -110,14 +123,25 @@ class ResultsPage(Page):
         split.setSizes([190, 210])
         self.add(self.concerns, self._form, self.view, row(self.summary, self.whole, wide_first=True))
         self.add(split, stretch=1)
+        advanced = Form()
+        self.count = add_field(self, advanced, "count")
+        self._advanced = fold("Advanced", advanced)
+        self.add(self._advanced)
         self.clicks = pointing.Clicks(self, self.viewer, "regions", self._on_click)
         listen(self, self.session.selection, self._on_selection)
         listen(self, self.session.pointed, self.point_at)
         listen(self, self.viewer.layers.events, self._on_layer_event)
 
+    @property
+    def analysis(self) -> Analysis:
+        """The present analysis, as the contrast on show sees it."""
+        return self.session.shown or self.driver.analysis
+
     def _limits(self) -> Form:
         form = Form()
         self.contrast = ContrastPicker(self.driver, form)
+        self.comparison = form.add("Show", drop_down(), "The contrast to look at. A finding has one number in all.")
+        self.comparison.changed.connect(self.session.show_comparison)
         self.fold_change = self.bind("fold_change", FloatSpinBox(value=2, min=1.01, max=100, step=0.01))
         self.fold_change.native.setSingleStep(0.1)
         self.fold_change.native.setSuffix("-fold")
@@ -165,6 +189,12 @@ class ResultsPage(Page):
         self.concerns.refresh()
         self._split.setMinimumHeight(_LOWEST_FINDINGS if analysis.raised else 0)
         self.contrast.refresh()
+        comparisons = self.driver.analysis.comparisons
+        self._form.reveal(self.comparison, len(comparisons) > 1)
+        if analysis.regions is not None:
+            choices = [(f"{text}: {count(len(regions), 'region')}", text) for text, regions in comparisons.items()]
+            offer(self.comparison, choices, analysis.regions.comparison.text)
+        self._advanced.setVisible(analysis.prepared is None or analysis.prepared.kind == "gel")
         by_delta = settings.delta is not None or (analysis.loaded is not None and not plan.is_log2(analysis))
         self.fold_change.native.setVisible(not by_delta)
         self.delta.native.setVisible(by_delta)
@@ -177,8 +207,8 @@ class ResultsPage(Page):
         self.tabs.setTabText(1, f"On every {noun}")
         self.tabs.setTabVisible(2, analysis.regions is None or has_canvas)
         is_being_reviewed = analysis.regions is not None and analysis.findings is None  # over in a moment
-        if analysis.findings is not self._shown and not is_being_reviewed:
-            self._shown = analysis.findings
+        if analysis.findings is not self._findings and not is_being_reviewed:
+            self._findings = analysis.findings
             self._fill(analysis.findings)
         if analysis.findings is not None:
             self.summary.setText(_headline(analysis))
@@ -211,29 +241,24 @@ class ResultsPage(Page):
         if findings is None or study is None:
             return 0
         if self._place is not None and len(self._place) == len(study.shape):
-            point = np.subtract(self._place, study.origin)
-            if row := self._row_at(point):
-                return row
+            point = self._place - study.origin
+            if (row := edits.row_at(self.analysis, point)) is not None:
+                return row + 1
             if was_pointed_at:
                 self._pointed = statistics_at(self.analysis, point[None]).iloc[0]
                 return 0
         return min(1, len(findings))
 
-    def _row_at(self, point: np.ndarray) -> int:
-        """Return the row of the finding at a pixel, counted from 1, or 0."""
-        pick = edits.listed_at(self.analysis, point)
-        return 0 if pick is None else ready(self.analysis.findings)["pick"].tolist().index(pick) + 1
-
-    def point_at(self, pixel: tuple[int, ...]) -> None:
+    def point_at(self, pixel: tuple[float, ...]) -> None:
         """Show the profile, montage and statistics of a pixel of the results, whether or not it is flagged."""
         analysis, point = self.analysis, np.array(pixel)
-        if analysis.findings is None or not are_inside(point[None], ready(analysis.study).shape).all():
+        if analysis.findings is None or not are_inside(np.rint(point)[None], ready(analysis.study).shape).all():
             return
-        if row := self._row_at(point):
-            self.session.select(row)
+        if (row := edits.row_at(analysis, point)) is not None:
+            self.session.select(row + 1)
             return
         self._pointed = statistics_at(analysis, point[None]).iloc[0]
-        self._place = tuple(point + ready(analysis.study).origin)
+        self._place = point + ready(analysis.study).origin
         self.session.select(0, announce=False)
         self._show_selection()
 
@@ -285,13 +310,17 @@ class ResultsPage(Page):
         analysis = self.analysis
         if self.display.disturbed or analysis.findings is None:
             return
-        nearby = [pointing.labelled_near(layer.data, position, reach), places_in(analysis, analysis.findings)]
-        if analysis.spots is not None:
-            nearby.append(positions(analysis.spots.table))
-        candidates = np.concatenate(nearby)
+        flagged = pointing.labelled_near(layer.data, position, reach)
+        spots = analysis.proteins or analysis.spots
+        tops = [] if spots is None else [positions(spots.table)]
+        candidates = np.concatenate([flagged, anchors_of(analysis, analysis.findings), *tops])
         distances = np.linalg.norm(candidates - position, axis=1)
-        chosen = candidates[distances.argmin()] if distances.min(initial=np.inf) <= reach else position
-        self.point_at(tuple(np.rint(chosen).astype(int).tolist()))
+        if distances.min(initial=np.inf) > reach:
+            self.point_at(tuple(np.rint(position)))
+        elif distances.argmin() < len(flagged):
+            self.session.select(layer.data[tuple(flagged[distances.argmin()])])
+        else:
+            self.point_at(tuple(candidates[distances.argmin()]))
         self.table.setFocus()  # for the keys
 
     def _on_layer_event(self, event: Any) -> None:
@@ -306,7 +335,7 @@ class ResultsPage(Page):
         finding, study = self._finding(), self.analysis.study
         if finding is not None and study is not None:
             peak = finding[list(AXES[len(study.shape)])].to_numpy(int)
-            self._place = tuple(peak + study.origin)
+            self._place = anchors_of(self.analysis, finding.to_frame().T)[0] + study.origin
         self._show_selection()
         if finding is None or study is None or len(study.shape) == 1:
             return
@@ -319,12 +348,11 @@ class ResultsPage(Page):
 
     def _finding(self) -> pd.Series | None:
         """Return the selected row of the findings, or the place that was pointed at."""
-        analysis, selected = self.analysis, self.session.selected
-        if analysis.regions is None:
+        findings, selected = self._findings, self.session.selected
+        if findings is None or self.analysis.regions is None:
             return None
         if self._pointed is not None:
             return self._pointed
-        findings = present_findings(analysis)
         return findings.iloc[selected - 1] if 0 < selected <= len(findings) else None
 
     def _show_selection(self) -> None:
@@ -374,7 +402,7 @@ def _headline(analysis: Analysis) -> str:
         text = "Inconclusive: see the concerns above." if analysis.raised else "No region passes these limits."
     findings = ready(analysis.findings)
     counts = {verdict: (findings["verdict"] == verdict).sum() for verdict in (ACCEPTED, REJECTED)}
-    counts |= {status: len(rows) for status, rows in findings.groupby("status") if status != FLAGGED}
+    counts |= {status: (findings["status"] == status).sum() for status in (ADDED, LAPSED)}
     if any(counts.values()):
         text += "\n" + ", ".join(f"{number:,} {word}" for word, number in counts.items() if number)
     if (withheld := withheld_regions(analysis)) is not None:

@@ -32,6 +32,8 @@ class Session:
         self._analysis: Analysis | None = None
         self._origin: Origin | None = None
         self._selected = 0
+        self._comparison = ""
+        self._shown: tuple[Analysis | None, Analysis | None] = (None, None)  # an analysis, and that view of it
         self._saved = Settings()
         self._saved_as: Path | None = None
         self._is_read_as_saved = False  # whether that file holds the images as they are read now
@@ -47,6 +49,16 @@ class Session:
     def analysis(self) -> Analysis | None:
         """The latest analysis, whose later steps may not have run; None before any."""
         return self._analysis
+
+    @property
+    def shown(self) -> Analysis | None:
+        """The analysis as the canvas shows it: of several contrasts, as if only the chosen one had been asked for."""
+        if self._analysis is None or not self._analysis.further:
+            return self._analysis
+        if self._shown[0] is not self._analysis:
+            views = {each.contrast.comparison.text: each for each in self._analysis.by_contrast() if each.contrast}
+            self._shown = (self._analysis, views.get(self._comparison, self._analysis))
+        return self._shown[1]
 
     @property
     def origin(self) -> Origin | None:
@@ -116,6 +128,11 @@ class Session:
         self._selected = int(region)
         if announce:
             self.selection.emit(self._selected)
+
+    def show_comparison(self, text: str) -> None:
+        """Choose which of several contrasts is shown. That is no edit: the export holds them all."""
+        self._comparison, self._shown = text, (None, None)
+        self.changed.emit()
 
     def _keep_recoverable(self) -> None:
         if self.has_unsaved_edits:

@@ -81,7 +81,7 @@ class Curves(QWidget):
             self.zoom((x[position] - margin, x[position] + margin))
 
     def _refresh(self) -> None:
-        analysis = self._session.analysis
+        analysis = self._session.shown
         study = None if analysis is None else analysis.prepared or analysis.loaded
         study = study if study is not None and len(study.shape) == 1 else None
         if study is not self._study:
@@ -89,7 +89,7 @@ class Curves(QWidget):
         self._draw()
 
     def _draw(self) -> None:
-        analysis, has_results = self._session.analysis, self._has_results()
+        analysis, has_results = self._session.shown, self._has_results()
         self.joint.enabled = has_results
         self.whole.setEnabled(self.span is not None)
         if self._study is None or analysis is None:
@@ -121,13 +121,13 @@ class Curves(QWidget):
             self.zoom((low - margin, high + margin))
 
     def _has_results(self) -> bool:
-        analysis = self._session.analysis
+        analysis = self._session.shown
         return self._study is not None and analysis is not None and analysis.regions is not None
 
     def _ranges(self) -> np.ndarray:
         from napari_isofmm.report.figures.spectrum_figures import flagged_ranges  # with matplotlib, which is slow
 
-        analysis: Any = self._session.analysis
+        analysis: Any = self._session.shown
         return flagged_ranges(analysis.prepared, analysis.regions) if self._has_results() else np.empty((0, 2))
 
     def _axis(self) -> np.ndarray:

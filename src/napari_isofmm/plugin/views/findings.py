@@ -7,7 +7,7 @@ import pandas as pd
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.review.changes import change_of
-from napari_isofmm.analysis.review.findings import FLAGGED
+from napari_isofmm.analysis.review.findings import ELSEWHERE, FLAGGED
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.plugin.views.tables import HEADINGS
@@ -21,13 +21,16 @@ FINDING_HEADINGS = HEADINGS | {
     "identification": ("Protein", "What you typed or imported."),
     "comment": ("Comment", "What you typed."),
     "status": ("Status", "The FDR does not cover what you added, or what is no longer flagged."),
+    "pattern": ("Pattern", "The levels, from the highest down."),
+    "flagged_in": ("Flagged in", "The contrasts that flag it."),
+    "peak_probability": ("Probability", "That the protein changed; or, by pixel, of a change beyond your limit."),
     "t_test": ("Spot's t-test", "Whether the usual t-test on spots agrees, or which of your limits it misses."),
     "region": ("Rank", "The region's number in the exported tables and images. The most convincing come first."),
 }
 
 _FIRST = (
     *("pick", "verdict", "bound", "fold_change", "effect", "interval", "higher_in", "q_value", "identification"),
-    *("status", "saturated", "m/z", "location", "pI", "mw_kda", "t_test", "comment"),
+    *("status", "pattern", "saturated", "m/z", "location", "pI", "mw_kda", "t_test", "comment", "flagged_in"),
 )
 _LEFT_TO_THE_EXPORT = {
     *("fold_low", "fold_high", "effect_low", "effect_high", "spot_distance", "found_by", "added"),
@@ -47,7 +50,7 @@ def for_display(analysis: Analysis) -> pd.DataFrame:
         interval=[change.interval for change in changes],
         bound=["≥" if change.at_least else "" for change in changes],
         verdict=[_VERDICT_SIGNS.get(verdict, "") for verdict in findings["verdict"]],
-        status=findings["status"].replace(FLAGGED, ""),
+        status=findings["status"].replace({FLAGGED: "", ELSEWHERE: "other contrast"}),
         region=findings["region"].astype("Int64").mask(findings["region"] == 0),
     )
     if analysis.spot_tests is not None:
@@ -58,15 +61,18 @@ def for_display(analysis: Analysis) -> pd.DataFrame:
 
 def remark_on(analysis: Analysis, place: pd.Series) -> str:
     """Say what is known of a place that is not flagged, besides its change."""
-    parts = []
-    if pd.notna(place.get("q_value", np.nan)):
-        parts.append(f"q = {place['q_value']:.2g}")
-    elif pd.notna(place["peak_probability"]):
-        parts.append(f"probability {place['peak_probability']:.2f}")
+    if pd.isna(place["effect"]):
+        return "This place was not analysed."
+    if pd.notna(place.get("protein", np.nan)):
+        if analysis.withheld is not None and place["protein"] in set(analysis.withheld["protein"]):
+            return "Withheld: a bias can explain it."
+        return f"Not flagged: p = {place['p_value']:.2g}, probability {place['peak_probability']:.2f}"
+    if pd.isna(place["peak_probability"]):
+        return "No protein was measured here."
+    remark = f"Not flagged: probability {place['peak_probability']:.2f}"
     if analysis.spot_tests is not None and place.get("spot_distance") == 0:
-        spot = analysis.spot_tests.table.set_index("spot").loc[place["nearest_spot"]]
-        parts.append(f"t-test p = {spot['p_value']:.2g}")
-    return f"Not flagged: {', '.join(parts)}" if parts else "This place was not analysed."
+        remark += f", t-test p = {analysis.spot_tests.table.set_index('spot')['p_value'][place['nearest_spot']]:.2g}"
+    return remark
 
 
 def _t_tests(tests: SpotTests, regions: pd.Series) -> list[str]:

@@ -16,6 +16,7 @@ from scipy import special
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.review.changes import change_of
+from napari_isofmm.analysis.review.places import HALF_HEIGHT, SAME_PLACE
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.inference.regions import AXES, region_values
 from napari_isofmm.report.figures import style, views
@@ -33,6 +34,7 @@ _LEAST_MARGIN = 8  # pixels around a region
 _TILE_SIDE = 64  # larger windows are thinned to this
 _MOST_SURFACES = 4
 _TITLE_POINTS, _NAME_POINTS = 14, 6.5
+_LONGEST_TITLE = 44  # letters in a line
 _LETTER_WIDTH = 0.62  # of the font's size
 _PLACE_RADIUS = 2  # pixels around a place that is not flagged, in a study without spots
 
@@ -214,19 +216,27 @@ def _strip_plot(axes: Axes, images: pd.DataFrame, levels: tuple[str, ...], colou
 
 def _title(finding: pd.Series) -> str:
     if "pick" not in finding:
-        name = f"Spot {finding['nearest_spot']}" if finding.get("spot_distance") == 0 else "Here"
+        name = f"Spot {finding['nearest_spot']}" if finding.get("spot_distance", np.inf) <= SAME_PLACE else "Here"
     else:
         name = f"No. {finding['pick']}"
         name += f", {plain(finding['identification'], 16)}" if finding["identification"] else ""
     q_value = f", q = {finding['q_value']:.2g}" if pd.notna(finding.get("q_value", np.nan)) else ""
-    return f"{name}: {change_of(finding)}{q_value}"
+    measures = f"{change_of(finding)}{q_value}"
+    return f"{name}: {measures}" if len(name) + len(measures) <= _LONGEST_TITLE else f"{name}\n{measures}"
 
 
 def _footprint(analysis: Analysis, finding: pd.Series) -> np.ndarray:
-    """Return True inside a finding's region or, where none is flagged, close around its place."""
+    """Return True inside a finding's region or, where none is flagged, around the top of its protein or its place."""
     labels = ready(analysis.regions).labels
     if finding.get("region", 0):
         return labels == finding["region"]
+    if analysis.proteins is not None and pd.notna(finding.get("protein", np.nan)):
+        bell, (rows, columns) = (
+            analysis.proteins.table.iloc[finding["protein"] - 1],
+            np.indices(labels.shape, sparse=True),
+        )
+        distances = np.hypot((rows - bell["row"]) / bell["sd_row"], (columns - bell["column"]) / bell["sd_column"])
+        return distances <= max(HALF_HEIGHT, distances.min())
     radius = _PLACE_RADIUS if analysis.spots is None else analysis.spots.settings["radius"] + 1
     place = np.clip([finding[axis] for axis in AXES[labels.ndim]], 0, np.subtract(labels.shape, 1))
     squares = [(along - at) ** 2 for along, at in zip(np.indices(labels.shape, sparse=True), place, strict=True)]
@@ -236,6 +246,9 @@ def _footprint(analysis: Analysis, finding: pd.Series) -> np.ndarray:
 def _profile(analysis: Analysis, finding: pd.Series) -> tuple[np.ndarray, str]:
     """Return a finding's value on each fitted image, and the name of that scale."""
     study = ready(analysis.prepared)
+    if analysis.proteins is not None and pd.notna(finding.get("protein", np.nan)):
+        scale = views.value_name(study) if study.preprocessing.get("ratios") else "log2 amount"
+        return analysis.proteins.amounts[:, finding["protein"] - 1], scale
     if np.isnan(finding["effect"]):
         return np.full(len(study), np.nan), ""
     where = "the region" if finding.get("region", 0) else "the place"

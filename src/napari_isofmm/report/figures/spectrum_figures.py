@@ -118,8 +118,9 @@ def _group_means(model: Model, comparison: Comparison) -> dict[str, tuple[np.nda
     members = {"mean": (np.ones(len(design.x), bool), INK)}
     if comparison.factor is not None:
         levels = columns.labels(design.samples, comparison.factor)
-        sides = ((comparison.lower, style.LOWER), (comparison.higher, style.HIGHER))
-        members = {name: (levels == name, colour) for name, colour in sides}
+        in_order = columns.sorted_levels(levels)
+        colours = dict(zip(in_order, views.colours_of(in_order), strict=True))
+        members = {name: (levels == name, colours.get(name, INK)) for name in (comparison.lower, comparison.higher)}
     return {
         name: (np.where(model.mask, design.x[rows].mean(0) @ model.effects, np.nan), colour)
         for name, (rows, colour) in members.items()

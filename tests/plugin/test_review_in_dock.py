@@ -1,0 +1,102 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtGui import QShortcut
+
+import napari_isofmm as iso
+from napari_isofmm.plugin.dock import saving
+from napari_isofmm.plugin.layers.captions import current_gel
+from napari_isofmm.plugin.views.findings import for_display
+from napari_isofmm.report.figures import region_figures, study_figures
+from napari_isofmm.report.figures.targets import target_at
+from tests.plugin.user import open_step, pick, press, settle, type_line
+
+
+def keys(page, letters):
+    shortcuts = {each.key().toString(): each for each in page.findChildren(QShortcut)}
+    for letter in letters:
+        shortcuts[letter].activated.emit()
+
+
+def test_from_verdicts_to_identified_proteins(finished, viewer, analysis, questions, tmp_path):
+    panel, results, count = finished, finished.results, len(analysis.regions)
+    keys(results, "AR")  # the second comes before the table has followed the first
+    type_line(panel, results.verdicts.lines["comment"], "faint")
+    quiet = analysis.protein_tests.table.nlargest(1, "p_value").iloc[0]
+    results._on_click(viewer.layers["Regions"], quiet[["row", "column"]].to_numpy(float) + 0.4, 3)
+    assert f"p = {quiet['p_value']:.2g}" in results.verdicts.remark.text()
+    keys(results, "A")
+    settle(panel, plots=False)
+    by_script = analysis.review(1, "accepted").review(2, "rejected").review(3, comment="faint")
+    by_script = by_script.add_pick(quiet[["row", "column"]])
+    pd.testing.assert_frame_equal(panel.driver.analysis.findings, by_script.findings)
+    assert results.table.chosen == count and "1 accepted, 1 rejected, 1 added" in results.summary.text()
+
+    export = open_step(panel, "Export")
+    cuts = viewer.layers["Cuts"]
+    assert cuts.size[0] == pytest.approx(1.5 / 0.2)
+    target = cuts.data[0] + (2, -3)
+    cuts.data = np.vstack([target, cuts.data[1:]])
+    settle(panel, plots=False)
+    export.destination.value = tmp_path
+    press(panel, panel.step_button)
+    picks = pd.read_csv(tmp_path / "pick_list.csv")
+    assert picks["pick"].tolist() == [1, *range(3, count + 2)]
+    assert picks.loc[0, ["scan_row", "scan_column"]].tolist() == pytest.approx(target.tolist())
+    assert (tmp_path / "pick_map.pdf").read_bytes().startswith(b"%PDF")
+    assert not panel.session.has_unsaved_edits and not questions.asked
+
+    picks.assign(identification=["{Actin}", *[""] * (len(picks) - 1)]).to_csv(tmp_path / "pick_list.csv", index=False)
+    export.picks.import_identifications(tmp_path / "pick_list.csv")
+    settle(panel, plots=False)
+    questions.answer = saving.Answer.Cancel
+    press(panel, panel.step_button)
+    assert questions.asked == ["Earlier results"] and not (tmp_path / "set-aside").exists()
+
+    open_step(panel, "Results").fold_change.value = 50
+    settle(panel, plots=False)
+    assert results.table.frame["pick"].tolist() == [1, 2, 3, count + 1]
+    assert viewer.layers["Proteins"].text.values[0].strip() == "{Actin}"
+
+
+def test_each_comparison_can_be_shown_without_an_edit(open_panel, viewer, small):
+    both = small.update(contrast=["treated - control", "control - treated"])
+    panel = open_panel(iso.show(both, viewer))
+    settle(panel, plots=False)
+    pick(panel, panel.results.comparison, panel.results.comparison.native.itemText(1))
+    np.testing.assert_allclose(viewer.layers["Contrast"].data, -small.contrast.mean, atol=1e-6)
+    assert panel.driver.analysis is both
+
+
+def test_a_dot_shows_a_gels_amount_and_a_click_goes_to_that_gel(small_finished, viewer, small, qtbot):
+    settle(small_finished)
+    plot, gel = small_finished.results.plots["subject_values"], 7
+    amount = small.proteins.amounts[gel, small.regions.table["protein"][0] - 1]
+    axes = plot.figure.axes[0]
+    [dot] = [point for point in axes.collections[0].get_offsets() if point[1] == amount]
+    x, y = axes.transData.transform(dot) * plot.width() / plot.figure.bbox.width
+    qtbot.mouseClick(plot, Qt.MouseButton.LeftButton, pos=QPoint(round(x), round(plot.height() - y)))
+    animals = small.study.samples["animal"]
+    assert animals[current_gel(viewer)] == animals[gel] and small_finished.results.view.value == "Gels"
+
+
+def test_tiles_and_principal_components_name_their_gels(small):
+    region_figures.montage(figure := Figure(), small, 1)
+    axes = figure.axes[0]
+    for label in (text for text in axes.texts if text.get_text().startswith("gel")):
+        inside = axes.transData.transform(np.add(label.get_position(), 2))
+        assert target_at(axes, *inside).gels == (f"{label.get_text()}.tif",)
+    study_figures.components(figure := Figure(), small)
+    axes = figure.axes[0]
+    dots = np.concatenate([each.get_offsets() for each in axes.collections])
+    assert [target_at(axes, *axes.transData.transform(dot)).gels[0] for dot in dots] == small.study.names
+
+
+def test_the_table_says_why_a_t_test_does_not_agree(small):
+    spots = pd.DataFrame({"region": [1], "significant": False, "q_value": 0.004, "fold_change": 1.41})
+    shown = for_display(replace(small, spot_tests=replace(small.spot_tests, table=spots)))
+    assert shown["t_test"][0] == "significant, but 1.41-fold"
