@@ -238,7 +238,7 @@ def test_a_note_on_a_protein_never_passes_to_its_flagged_neighbour(analysis):
 
 
 def test_several_contrasts_share_their_numbers_and_one_pick_list(analysis):
-    groups = analysis.study.samples["group"].to_numpy(object)
+    groups = analysis.study.samples["group"].to_numpy(object, copy=True)
     groups[:4] = "blank"
     texts = ["blank - control", "treated - control", "treated - blank"]
     several = analysis.update(samples=analysis.study.samples.assign(group=groups), contrast=texts)

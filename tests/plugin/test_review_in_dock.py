@@ -90,7 +90,7 @@ def test_tiles_and_principal_components_name_their_gels(small):
     for label in (text for text in axes.texts if text.get_text().startswith("gel")):
         inside = axes.transData.transform(np.add(label.get_position(), 2))
         assert target_at(axes, *inside).gels == (f"{label.get_text()}.tif",)
-    study_figures.components(figure := Figure(), small)
+    study_figures.pca(figure := Figure(), small)
     axes = figure.axes[0]
     dots = np.concatenate([each.get_offsets() for each in axes.collections])
     assert [target_at(axes, *axes.transData.transform(dot)).gels[0] for dot in dots] == small.study.names
