@@ -195,9 +195,8 @@ def test_missing_pixels_are_pale_grey_on_the_screen(window_viewer, small):
 
 
 def test_saturated_regions_are_marked_and_named(open_panel, viewer, analysis):
-    table = analysis.regions.table
-    regions = replace(analysis.regions, table=table.assign(saturated=table["region"].isin([1, 3])))
-    page = open_panel(iso.show(replace(analysis, regions=regions), viewer)).results
+    findings = analysis.findings.assign(saturated=analysis.findings["region"].isin([1, 3]))
+    page = open_panel(iso.show(replace(analysis, findings=findings), viewer)).results
     columns = list(page.table.frame)
     assert columns[columns.index("higher_in") + 1] == "saturated"
     assert page.table.model().headerData(columns.index("saturated"), Qt.Orientation.Horizontal) == "Saturated"

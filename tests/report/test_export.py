@@ -68,6 +68,7 @@ def no_report(monkeypatch):
 def test_the_files_hold_the_results(analysis, folder):
     assert {path.name for path in folder.iterdir()} == {*exporting.FILES, ".isofmm-files"} - {
         "peaks.csv",
+        "pick_map.pdf",  # the pixel size is not known
         "withheld.csv",
         "cleaning.csv",  # these gels have too few spots to be cleaned
     }
@@ -190,10 +191,15 @@ def test_millimetres_are_missing_unless_the_pixel_size_is_known(analysis):
     np.testing.assert_allclose(sized["x_mm"], 0.2 * (sized["scan_column"] + 0.5), atol=0.02)
 
 
-def test_the_subject_plot_shows_each_animals_mean(analysis):
+@pytest.mark.parametrize("count", ["proteins", "pixels"])
+def test_the_subject_plot_shows_each_animals_mean(analysis, count):
+    analysis = analysis.update(count=count)
     region_figures.subject_values(figure := Figure(), analysis, 1)
-    values = analysis.prepared.images[:, analysis.regions.labels == 1]
-    expected = pd.Series(np.nanmean(values, 1)).groupby(analysis.prepared.samples["animal"]).mean()
+    if count == "pixels":
+        values = np.nanmean(analysis.prepared.images[:, analysis.regions.labels == 1], 1)
+    else:
+        values = analysis.proteins.amounts[:, analysis.regions.table["protein"][0] - 1]
+    expected = pd.Series(values).groupby(analysis.prepared.samples["animal"]).mean()
     dots = [each.get_offsets()[:, 1] for each in figure.axes[0].collections if each.get_zorder() == 3]
     np.testing.assert_allclose(np.sort(np.concatenate(dots)), np.sort(expected), atol=1e-5)
 

@@ -56,6 +56,7 @@ class MarkerEditor(QWidget):
 
     def present(self) -> None:
         """Show the markers, and hand over the tool while Place is down."""
+        self.watcher.flush()  # a marker that was placed a moment ago
         if self.place.isChecked() or len(self._markers):
             self._write_layer()
         if self.watcher.layer is not None:

@@ -29,8 +29,8 @@ FINDING_HEADINGS = HEADINGS | {
 }
 
 _FIRST = (
-    *("pick", "verdict", "bound", "fold_change", "effect", "interval", "higher_in", "q_value", "identification"),
-    *("status", "pattern", "saturated", "m/z", "location", "pI", "mw_kda", "t_test", "comment", "flagged_in"),
+    *("pick", "verdict", "bound", "fold_change", "effect", "interval", "higher_in", "saturated", "q_value"),
+    *("identification", "status", "pattern", "m/z", "location", "pI", "mw_kda", "t_test", "comment", "flagged_in"),
 )
 _LEFT_TO_THE_EXPORT = {
     *("fold_low", "fold_high", "effect_low", "effect_high", "spot_distance", "found_by", "added"),
