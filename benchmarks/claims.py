@@ -85,9 +85,9 @@ CLAIMS = {
         )
     ],
     "protein_lists": [
-        Table("proteins.md", "Simulated study", [at_most("False share", SHARE), at_least("Power", SHARE)]),
-        Table("proteins.md", "Simulated study", [at_most("Studies that list anything", COUNT)]),
-        Table("proteins.md", "Proteins", [at_least("Slope", SHARE), at_least("Coverage", 2 * PER_CENT)]),
+        Table("method/proteins.md", "Simulated study", [at_most("False share", SHARE), at_least("Power", SHARE)]),
+        Table("method/proteins.md", "Simulated study", [at_most("Studies that list anything", COUNT)]),
+        Table("method/proteins.md", "Proteins", [at_least("Slope", SHARE), at_least("Coverage", 2 * PER_CENT)]),
     ],
     "real_gels": [
         Sentence("method/cleaning.md", r"([\d.]+) of the ten are found", ("thorough",), at_least(_FOUND, 0.2)),
