@@ -237,3 +237,26 @@ def test_a_real_gel_file_is_read_quietly_and_as_tifffile_scales_it(shared, caplo
         assert_allclose(study.images[0], file.series[0].transform(stored), rtol=1e-6)
     assert caplog.records  # other code still hears from tifffile
     assert study.scans[0].saturated == np.mean(stored == 45853) > 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"description": "ImageJ=1.53\nimages=x\n"},
+        {"description": '{"shape": [1,'},
+        {"description": "shape=(a,b)"},
+        {"extratags": [(34675, "I", 50, tuple(range(50)), False)]},  # a colour profile of the wrong type
+        {"subfiletype": 1},
+    ],
+    ids=str,
+)
+def test_broken_metadata_does_not_stop_a_sound_tiff(tmp_path, write, options):
+    path = write.tiff(tmp_path / "a.tif", COUNTS, metadata=None, **options)
+    if "subfiletype" in options:
+        with tifffile.TiffFile(path, mode="r+") as file:
+            file.pages[0].tags["NewSubfileType"].overwrite(4)  # a mask
+    assert_array_equal(iso.read_image(path), COUNTS)
+
+
+def test_a_cut_exif_block_does_not_stop_a_sound_picture(tmp_path, write):
+    assert_array_equal(iso.read_image(write.picture(tmp_path / "a.png", GREY, exif=b"Exif\0\0II*\0")), GREY)

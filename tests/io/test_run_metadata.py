@@ -1,5 +1,6 @@
 """How a mass spectrometer's file was recorded and packed is honoured, refused or noted."""
 
+import re
 import struct
 import zlib
 
@@ -166,6 +167,7 @@ def test_numpress_decodes_what_the_reference_library_wrote():
         ([1000576], np.ndarray.tobytes),
         ([1002312], linear),
         ([1002313], half_bytes),
+        ([1002312], np.ndarray.tobytes),  # marked, but never packed
         ([1002314], short_logged),
         ([1002746], lambda values: zlib.compress(linear(values))),
         ([1000574, 1002312], lambda values: zlib.compress(linear(values))),
@@ -177,6 +179,41 @@ def test_packed_arrays_are_read(tmp_path, write, accessions, pack):
     study = load(write.mzml(tmp_path / "a.mzML", run(), pack=lambda values: (terms, pack(values))))
     assert heights(study) == [pytest.approx(1000, rel=1e-3)]
     assert_allclose(study.coordinates["m/z"], MZ, rtol=1e-4)
+
+
+@given(st.lists(st.integers(0, 10**6), min_size=1, max_size=4), st.sampled_from([1, 1000, 2047.0]))
+def test_packed_values_never_pass_for_plain_ones(integers, scale):
+    values = np.array(integers, float)
+    for data in (linear(values / scale, scale=scale), half_bytes(integers), short_logged(values)):
+        assert not numpress.holds_plain_doubles(data, len(values))
+    assert numpress.holds_plain_doubles(values.tobytes(), len(values))
+
+
+def test_two_values_that_could_be_packed_or_plain_are_refused():
+    with pytest.raises(ValueError, match="may not be"):
+        numpress.holds_plain_doubles(bytes.fromhex("408f000000005940") * 2, 2)
+
+
+def test_terms_are_known_by_their_standard_names_too(tmp_path, write):
+    path = write.mzml(tmp_path / "a.mzML", run())
+    path.write_text(re.sub(r'accession="MS:[0-9]+"', 'accession=""', path.read_text()))
+    assert heights(load(path)) == [1000]
+
+
+def test_runs_that_all_hold_both_profile_and_centroided_scans_can_be_compared(tmp_path, write):
+    paths = [write.mzml(tmp_path / name, run()) for name in ("a.mzML", "b.mzML")]
+    for path in paths:
+        path.write_text(path.read_text().replace('1000128" name="profile', '1000127" name="centroid', 3))
+    assert heights(load(*paths)) == [1000, 1000]
+
+
+def test_text_spectra_keep_their_comments_and_a_plain_jcamp_header(tmp_path):
+    points = "".join(f"{100 + step}, {step}\n" for step in range(10))
+    (path := tmp_path / "a.txt").write_text(f"##TITLE=serum\n##YFACTOR=1.0\n{points}#END_SPECTRUM\n")
+    assert_array_equal(load(path).images[0], range(10))
+    path.write_text(f"##TITLE=serum\n##YFACTOR=20\n{points}")
+    with pytest.raises(iso.InputError, match="JCAMP"):
+        load(path)
 
 
 def test_an_unknown_packing_is_named(tmp_path, write):

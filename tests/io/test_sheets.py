@@ -8,7 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_isofmm as iso
-from napari_isofmm.io.sheets.sample_sheet import looks_like_sample_sheet, parse_column, read_sheet, write_template
+from napari_isofmm.fmm.design.suggestion.reading import read_structure
+from napari_isofmm.io.sheets.sample_sheet import (
+    looks_like_sample_sheet,
+    parse_column,
+    read_sheet,
+    tidy_table,
+    write_template,
+)
 
 CLEAN = "file,group,animal,body weight\na.tif,NA,007,20.5\nb.tif,NA,008,21\nc.tif,5 µM,009,\nd.tif,5 µM,010,1.125\n"
 EXPECTED = pd.DataFrame(
@@ -154,8 +161,66 @@ def test_spreadsheet_errors_never_become_labels(read, error):
         iso.load(pd.DataFrame({"file": ["a.tif", "b.tif"], "animal": ["m1", error]}))
 
 
+SHEET = pd.DataFrame({
+    "file": [f"g{number}.tif" for number in range(12)],
+    "group": ["control"] * 6 + ["treated"] * 6,
+    "Tier": np.repeat(list("pqrstu"), 2),
+    "supplier": list("abbcabbbcaab"),
+    "tube": [f"t{number}" for number in range(12)],
+    "weight": np.arange(12) + 20.5,
+})  # fmt: skip
+
+
+def failed(sheet, name, row=3, error="#N/A"):
+    changed = sheet.astype({name: object})
+    changed.loc[row, name] = error
+    return changed
+
+
+@pytest.mark.parametrize(("name", "error"), [("supplier", "#N/A"), ("tube", "#BEZUG!"), ("weight", "#DIV/0!")])
+def test_an_error_in_a_column_that_decides_nothing_is_an_empty_cell(read, name, error):
+    sheet = failed(SHEET, name, error=error)
+    for table in (read(sheet.to_csv(index=False)), tidy_table(sheet)):
+        assert list(table[name].dropna()) == list(SHEET[name].drop(3))
+        [note] = table.attrs["notes"]
+        assert f"column '{name}'" in note and error in note
+        study = iso.Study(np.random.default_rng(0).normal(size=(12, 16)), table)
+        assert read_structure(study.samples).formula == "group + (1 | Tier)"
+        with pytest.raises(iso.InputError, match=f"'{name}' has no usable value in (row 5|sample 4)"):
+            iso.fit(study, f"group + {name}")
+
+
+def test_an_error_is_refused_among_subjects_of_any_name_unless_its_row_is_excluded(read):
+    with pytest.raises(iso.InputError, match=r"cell C5.*spreadsheet error"):
+        read(failed(SHEET, "Tier").to_csv(index=False))
+    excluded = failed(failed(SHEET, "Tier"), "file").assign(exclude=np.where(SHEET.index == 3, "yes", ""))
+    assert not read(excluded.to_csv(index=False)).attrs["notes"]
+
+
+def test_an_error_never_drops_a_column_from_the_suggested_model(shared, read):
+    for path in sorted((shared / "cases/designs").glob("*.csv")):
+        sheet = read_sheet(path)
+        structure = read_structure(sheet)
+        used = [each.name for each in (*structure.fixed, structure.subject) if each is not None]
+        for name in used:
+            with pytest.raises(iso.InputError, match="spreadsheet error"):
+                read(failed(sheet, name, error="#REF!").to_csv(index=False))
+
+
+def test_formulas_without_a_result_are_empty_where_they_decide_nothing(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["file", "group", "mg", "notes", "=Z1"])
+    for row in (["a.tif", "x", "=Z2", "=Z2", 1], ["b.tif", "y", "=Z3", "torn"], [None, "=Z4", "=Z4"], ["#N/A"]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    table = read_sheet(tmp_path / "a.xlsx")
+    assert table.astype(object).fillna("").to_numpy().tolist() == [["a.tif", "x", "", ""], ["b.tif", "y", "", "torn"]]
+    notes = " ".join(table.attrs["notes"])
+    assert all(part in notes for part in ("left out: 4, 5", "Column E", "cell C2", "1 more"))
+
+
 def test_what_only_resembles_an_error_is_kept(read):
-    labels = ["#1", "#WT", "#KO_2", "#a/b", "#why?"]
+    labels = ["#1", "#WT", "#KO_2", "#a/b", "#why?", "#BOX_ONE"]
     assert list(read(column("animal", labels))["animal"]) == labels
     assert list(read(column("comment", ["torn", "#N/A"]))["comment"]) == ["torn", "#N/A"]
     np.testing.assert_array_equal(read(column("weight", ["20", "#NV", "#N/A"]))["weight"], [20, np.nan, np.nan])

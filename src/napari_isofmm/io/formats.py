@@ -19,7 +19,7 @@ DESCRIPTION_SUFFIXES = (".inf", ".hdr")  # each describes the .img of the same n
 _SUFFIXES = {
     PICTURE: (".gel", ".tif", ".tiff", ".scn", ".1sc", ".img", ".png", ".bmp", ".jpg", ".jpeg", ".inf"),
     VOLUME: (".nii", ".nii.gz", ".hdr"),
-    SPECTRUM: (*MASS_SCAN_FORMATS, *TEXT_SUFFIXES),
+    SPECTRUM: (".mzml", ".mzxml", *TABLE_SUFFIXES, ".cdf", ".xy"),
     ARRAY: (".npz", ".npy"),
 }
 _FAMILIES = {suffix: family for family, suffixes in _SUFFIXES.items() for suffix in suffixes}

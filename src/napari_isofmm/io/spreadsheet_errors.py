@@ -7,10 +7,7 @@ import re
 # Most languages abbreviate "not available" as two letters with a slash. These do not.
 _OTHER_NOT_AVAILABLE = ("#NV", "#YOK", "#HIÁNYZIK", "#NENÍ_K_DISPOZICI", "#NEDOSTUPNÝ", "#SAKNAS!", "#PUUTTUU!")
 _TWO_LETTERS = re.compile(r"#[^\W\d]/[^\W\d]!?")
-_ERROR = re.compile(
-    r"#[¡¿]?[^\W\d][\w/. ]*[!?]"  # #REF!, #¿NOMBRE?, #ДЕЛ/0!
-    r"|#[^\W\d_]{3,}(_[^\W\d_]{3,})+"  # #GETTING_DATA
-)
+_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#GETTING_DATA|#DATEN_ABRUFEN")  # #REF!, #¿NOMBRE?, #ДЕЛ/0!
 _OTHER_FAULT = re.compile(r"##+|(Err|Fehler):\s?5[0-9]{2}")  # a column that was too narrow; LibreOffice's codes
 
 

@@ -12,6 +12,11 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.io.guards import MOST_COLUMNS, MOST_ROWS
 
 PREVIEW_ROWS = 60
+# What a cell of the column "exclude" can say.
+EXCLUDES = {
+    **dict.fromkeys(("yes", "y", "x", "true", "1", "exclude", "excluded"), True),
+    **dict.fromkeys(("no", "n", "false", "0", "-", "include", ""), False),
+}
 
 _ESCAPED_LINE_BREAK = re.compile("_x000[ABD]_")  # Excel's form, which also survives in tables exported by scripts
 _EXCEL_ROWS = 1_048_576

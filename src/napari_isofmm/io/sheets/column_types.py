@@ -12,11 +12,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from napari_isofmm.errors import InputError, listing
-from napari_isofmm.io.sheets.cells import StoredNumber, UncalculatedFormula, cell_name, loose
-from napari_isofmm.io.spreadsheet_errors import is_error, is_not_available
+from napari_isofmm.io.sheets.cells import StoredNumber, cell_name, loose
+from napari_isofmm.io.spreadsheet_errors import is_not_available
 
 _NO_VALUE = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "nd", "n.d.", "-", "–", "—", ".", "?"}
-_REMARK_HEADER = re.compile(r"(.*[\W_])?(notes?|comments?|remarks?)")
 _LABEL_HEADER = re.compile(
     r"(animal|subject|patient|donor|mouse|rat|plant|sample|gel|batch|replicate|cage|well)[\W_]*(id|no|nr|number)?\.?"
     r"|(.*[\W_])?(id|name|label|code|notes?|comments?|remarks?)"
@@ -59,29 +58,16 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
-def check_cells(column: Column, *, may_hold_numbers: bool = False) -> None:
-    """Refuse a cell whose value a spreadsheet failed to give. Among numbers, #N/A is a missing value."""
-    is_remark = _REMARK_HEADER.fullmatch(column.name.casefold())
-    for index, cell in enumerate(column.cells):
-        if isinstance(cell, UncalculatedFormula) and not is_remark:
-            raise uncalculated(column.place(index))
-        if is_error(cell) and not is_remark and not (may_hold_numbers and is_not_available(cell)):
-            raise InputError(f"{column.place(index)}: '{cell}' is a spreadsheet error. Type the value in its place.")
-
-
-def uncalculated(place: str) -> InputError:
-    """Build the error for a formula without a result."""
-    return InputError(
-        f"{place}: the result of this formula is not in the file. Open the workbook in Excel or LibreOffice, "
-        "recalculate it and save it, or type the value in its place."
-    )
+def is_numbers(column: Column) -> bool:
+    """Whether a column holds numbers, apart from missing values."""
+    filled = [cell for cell in column.cells if cell and not _means_missing(cell)]
+    are_labels = "group" in column.name.casefold() or _are_identifiers(column, set(filled), False, [])
+    return bool(filled) and all(map(_readings, filled)) and not are_labels
 
 
 def typed(column: Column, delimiter: str, sheet_marks: set[str], notes: list[str]) -> pd.Series:
     """Return a column as numbers if it holds numbers, and as text otherwise."""
-    check_cells(column, may_hold_numbers=True)
     if not _holds_numbers(column, notes):
-        check_cells(column)
         return as_text(merge_spellings(column.name, column.cells, notes))
     mark = _decimal_mark(column, delimiter, sheet_marks, notes)
     readings = [_readings(cell) for cell in column.cells]

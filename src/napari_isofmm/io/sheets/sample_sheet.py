@@ -24,18 +24,11 @@ from napari_isofmm.io.sheets.cells import (
     loose,
     trim,
 )
-from napari_isofmm.io.sheets.column_types import (
-    Column,
-    as_text,
-    check_cells,
-    decimal_marks,
-    merge_spellings,
-    typed,
-    uncalculated,
-)
+from napari_isofmm.io.sheets.column_types import Column, as_text, decimal_marks, merge_spellings, typed
+from napari_isofmm.io.sheets.failed_cells import INSTRUCTIONS, failed_cells, has_failed, refusal, without_failed_cells
 from napari_isofmm.io.sheets.finding_files import data_files, find_images
 from napari_isofmm.io.sheets.table_files import read_grid
-from napari_isofmm.io.spreadsheet_errors import is_error
+from napari_isofmm.io.spreadsheet_errors import is_error, is_not_available
 
 SHEET_SUFFIXES = (*formats.TABLE_SUFFIXES, ".xlsx", ".xlsm")
 TEMPLATE_COLUMNS = ("file", "group", "animal")
@@ -44,8 +37,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|[mµμnk]?(g|m|l|mol)(/\w+)?|[-%]|s|min|h|days
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _LETTER_OF_A_WORD = re.compile(r"[^\W\deE]")  # e may be part of a number
 _VERBATIM = ("file", "array")
-_INSTRUCTIONS = ("flip", "rotate", "polarity", "page", "channel", "exclude")
-_LOWER_CASE = (*_VERBATIM, *_INSTRUCTIONS, "pixel_size", "row", "gel", "dye")
+_LOWER_CASE = (*_VERBATIM, *INSTRUCTIONS, "pixel_size", "row", "gel", "dye")
 
 
 class _RowNumbers(list[int]):
@@ -68,7 +60,7 @@ def read_sheet(path: str | os.PathLike[str]) -> pd.DataFrame:
     path = Path(path).expanduser()
     grid = read_grid(path)
     notes = list(grid.notes)
-    columns = _columns(path.name, grid, notes)
+    columns = without_failed_cells(_columns(path.name, grid, notes), notes)
     marks = decimal_marks([cell for column in columns if column.name not in _VERBATIM for cell in column.cells])
     table = pd.DataFrame({column.name: _values(column, grid.delimiter, marks, notes) for column in columns})
     table.attrs.update(
@@ -89,21 +81,30 @@ def tidy_table(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"The table of samples has two columns called '{names[twice]}'. Rename one of them.")
     tidy = table.set_axis(names, axis=1).reset_index(drop=True)
     notes: list[str] = []
-    for name in names:
-        values = tidy[name]
-        cells = ["" if missing else trim(str(value)) for value, missing in zip(values, values.isna(), strict=True)]
-        if name in _VERBATIM:
-            tidy[name] = as_text(cells)
-        elif pd.api.types.infer_dtype(values) == "string":
-            check_cells(Column("the table of samples", name, None, range(1, len(cells) + 1), cells))
-            tidy[name] = as_text(merge_spellings(name, cells, notes))
+    columns = [
+        Column("the table of samples", name, None, range(1, len(tidy) + 1), _texts(tidy[name])) for name in names
+    ]
+    for column in without_failed_cells(columns, notes):
+        if column.name in _VERBATIM:
+            tidy[column.name] = as_text(column.cells)
+        elif pd.api.types.infer_dtype(tidy[column.name]) == "string":
+            cells = ["" if is_not_available(cell) else cell for cell in column.cells]  # as among numbers in a file
+            tidy[column.name] = as_text(merge_spellings(column.name, cells, notes))
+        elif tidy[column.name].dtype == object:  # numbers among text
+            tidy[column.name] = tidy[column.name].mask([not cell or is_not_available(cell) for cell in column.cells])
     tidy.attrs = {"notes": notes}
     return tidy
+
+
+def _texts(values: pd.Series) -> list[str]:
+    return ["" if missing else trim(str(value)) for value, missing in zip(values, values.isna(), strict=True)]
 
 
 def parse_column(name: str, cells: Sequence[str]) -> pd.Series:
     """Return text typed into a table's column as `read_sheet` would read it."""
     column = Column("the table", name, None, range(1, len(cells) + 1), [trim(cell) for cell in cells])
+    if failed := failed_cells(column):
+        raise refusal(column.place(failed[0]), column.cells[failed[0]])
     return _values(column, ",", set(), [])
 
 
@@ -188,13 +189,14 @@ def _columns(sheet: str, grid: Grid, notes: list[str]) -> list[Column]:
     top = _header_row(grid.rows)
     header = grid.rows[top] if grid.rows else []
     body = {number: row for number, row in enumerate(grid.rows[top + 1 :], top + 2) if _is_sample(row, header)}
+    _drop_leftover_formulas(sheet, body, header, notes)
     _drop_units_and_totals(sheet, body, file_column(header), notes)
     if not body:
         raise InputError(f"'{sheet}' lists no samples. Give it a header row, then one row per sample.")
     for position, cell in enumerate(header):
-        if isinstance(cell, UncalculatedFormula):
-            raise uncalculated(cell_name(sheet, top + 1, position))
-    names = _tidy_headers(header)
+        if isinstance(cell, UncalculatedFormula) and file_column(header) is None:
+            raise refusal(cell_name(sheet, top + 1, position), cell)
+    names = _tidy_headers(["" if isinstance(cell, UncalculatedFormula) else cell for cell in header])
     _check_header(sheet, top + 1, names)
     width = max(len(header), *(_width(row) for row in body.values()))
     columns = []
@@ -206,6 +208,24 @@ def _columns(sheet: str, grid: Grid, notes: list[str]) -> list[Column]:
         elif any(cells):
             _skip_unnamed(column, position, overflows=bool(grid.delimiter) and position >= len(header), notes=notes)
     return columns
+
+
+def _drop_leftover_formulas(sheet: str, body: dict[int, list[str]], header: list[str], notes: list[str]) -> None:
+    """Remove rows that hold nothing but failed cells, as formulas do that were filled down beyond the samples."""
+    files, dropped = file_column(header), []
+    if files is None:  # rows are then paired with files by their order
+        return
+    for number, row in list(body.items()):
+        filled = [position for position, cell in enumerate(row) if cell]
+        may_be_a_sample = files in filled and (len(filled) > 1 or _width(header) == 1)
+        if not may_be_a_sample and all(has_failed(row[position]) for position in filled):
+            dropped.append(str(number))
+            del body[number]
+    if dropped:
+        notes.append(
+            f"These rows of '{sheet}' hold only errors or formulas without a result, and were left out: "
+            f"{', '.join(dropped)}."
+        )
 
 
 def _drop_units_and_totals(sheet: str, body: dict[int, list[str]], files: int | None, notes: list[str]) -> None:
@@ -278,10 +298,8 @@ def _skip_unnamed(column: Column, position: int, overflows: bool, notes: list[st
 
 
 def _values(column: Column, delimiter: str, marks: set[str], notes: list[str]) -> pd.Series:
-    if column.name in (*_VERBATIM, *_INSTRUCTIONS):
-        check_cells(column)
     if column.name in _VERBATIM:
         return as_text(column.cells)
-    if column.name in _INSTRUCTIONS and not all(cell.isascii() and cell.isdigit() for cell in column.cells if cell):
+    if column.name in INSTRUCTIONS and not all(cell.isascii() and cell.isdigit() for cell in column.cells if cell):
         return as_text(merge_spellings(column.name, column.cells, []))  # checked where they are carried out
     return typed(column, delimiter, marks, notes)

@@ -15,7 +15,7 @@ import pandas as pd
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.io import formats
 from napari_isofmm.io.foreign import refuse_foreign_name
-from napari_isofmm.io.sheets.cells import loose
+from napari_isofmm.io.sheets.cells import EXCLUDES, loose
 from napari_isofmm.io.sheets.finding_files import FileFinder, copies_note, data_files, find_images, visible_files
 from napari_isofmm.io.sheets.sample_sheet import (
     SHEET_SUFFIXES,
@@ -28,10 +28,6 @@ from napari_isofmm.io.sheets.sample_sheet import (
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Meaning = TypeVar("Meaning")
 
-_YES_NO = {
-    **dict.fromkeys(("yes", "y", "x", "true", "1", "exclude", "excluded"), True),
-    **dict.fromkeys(("no", "n", "false", "0", "-", "include", ""), False),
-}
 _PART_LABEL = re.compile(r" \((page|channel|row) [^()]*\)$")
 _MOST_MISSING_LISTED = 5
 
@@ -180,7 +176,7 @@ def _may_describe(table: Path, files: list[Path]) -> bool:
 
 def _not_excluded(table: pd.DataFrame, notes: list[str]) -> list[int]:
     advice = "Write yes to leave the sample out, or leave the cell empty."
-    excluded = [_choice(table, index, "exclude", _YES_NO, advice) for index in range(len(table))]
+    excluded = [_choice(table, index, "exclude", EXCLUDES, advice) for index in range(len(table))]
     if all(excluded):
         raise InputError("The 'exclude' column leaves out every sample. Empty it for the samples to analyse.")
     if any(excluded):

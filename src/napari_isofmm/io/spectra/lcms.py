@@ -138,7 +138,8 @@ def _check_runs(paths: list[Path], extents: list[_Extent]) -> None:
             )
     centroided = [path.name for path, extent in runs if True in extent.centroided]
     profile = [path.name for path, extent in runs if False in extent.centroided]
-    if centroided and profile:
+    are_alike = centroided == profile and len(profile) == len(runs)  # as when each run uses two analysers
+    if centroided and profile and not are_alike:
         raise InputError(
             f"There are profile scans in {listing(profile)} and centroided ones in {listing(centroided)}. A peak adds "
             "up to far more in profile mode, so they cannot be compared. Convert all runs alike, for example with "

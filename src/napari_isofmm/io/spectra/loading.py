@@ -16,10 +16,12 @@ from napari_isofmm.io.images.reading import digest
 from napari_isofmm.io.sheets.samples import Entry, Listing
 from napari_isofmm.io.spectra.mass_scan import MassScan
 from napari_isofmm.io.spectra.scan_files import check_one_polarity, format_name, holds_scans, read_scans
-from napari_isofmm.io.spectra.text_files import FEWEST_POINTS, read_text_spectrum
+from napari_isofmm.io.spectra.text_files import read_text_spectrum
 from napari_isofmm.progress import Progress
 from napari_isofmm.stacks import new_stack
 from napari_isofmm.study import Study
+
+_FEWEST_POINTS = 4
 
 
 def load_spectra(samples: Listing, progress: Progress | None) -> Study:
@@ -67,7 +69,7 @@ def _tidy(path: Path, scan: MassScan) -> MassScan:
     """Keep positive m/z in rising order, and average points that share one."""
     positive = scan.mz > 0
     mz, position = np.unique(scan.mz[positive], return_inverse=True)
-    if len(mz) < FEWEST_POINTS:
+    if len(mz) < _FEWEST_POINTS:
         raise InputError(f"'{path.name}' has only {len(mz)} points above m/z 0. Export the whole spectrum.")
     steps = np.diff(scan.mz[positive])
     if (steps > 0).any() and (steps < 0).any():
@@ -97,7 +99,7 @@ def _common_grid(names: list[str], spectra: list[MassScan]) -> np.ndarray:
     grids = [spectrum.mz[(spectrum.mz >= low) & (spectrum.mz <= high)] for spectrum in spectra]
     grids.sort(key=lambda points: (len(points), points.sum()))  # the sum breaks ties, whatever the order of the sheet
     grid = grids[len(grids) // 2]
-    if len(grid) < FEWEST_POINTS:
+    if len(grid) < _FEWEST_POINTS:
         raise InputError(
             f"The spectra share no m/z range: '{names[starts.index(low)]}' starts at {low:.6g} and "
             f"'{names[stops.index(high)]}' ends at {high:.6g}. Leave out the one that does not belong."

@@ -9,6 +9,7 @@ import numpy as np
 _SCALE = struct.Struct(">d")  # stored integers are the values times this
 _SMALLEST_SCALE = 1e-30
 _FIRST_VALUES_BYTES = 8  # two 32-bit integers
+_DOUBLE_BYTES = 8
 _DIGITS = 8  # hexadecimal digits in a 32-bit integer
 
 
@@ -34,6 +35,23 @@ def decode_short_logged(data: bytes) -> np.ndarray:
     stored = np.frombuffer(data[_SCALE.size :], "<u2")
     with np.errstate(over="ignore"):
         return np.expm1(stored / _scale(data)) if len(stored) else np.empty(0)
+
+
+def holds_plain_doubles(data: bytes, count: int) -> bool:
+    """Whether `count` values that are marked as MS-Numpress were in truth left as 64-bit floats.
+
+    Their size proves it, since no encoding takes 8 bytes a value. The one exception is two values in the linear
+    encoding, where only one of the two readings may make sense.
+    """
+    if not count or len(data) != _DOUBLE_BYTES * count:
+        return False
+    if count != 2:
+        return True
+    sizes = np.abs(np.frombuffer(data, "<f8"))
+    are_sensible = bool(np.all((sizes == 0) | ((sizes > _SMALLEST_SCALE) & (sizes < 1 / _SMALLEST_SCALE))))
+    if are_sensible and _SMALLEST_SCALE < _SCALE.unpack_from(data)[0] < np.inf:
+        raise ValueError("an array that is marked as MS-Numpress may not be")
+    return are_sensible
 
 
 def _scale(data: bytes) -> float:

@@ -21,6 +21,7 @@ _DELIMITERS = (";", "\t", ",", None)  # None splits at any spaces
 _LEAST_ORDER = 0.9  # the excess of steps in one direction, as a share of all steps
 _HEADER_LINES = 200
 _PREVIEW_BYTES = 16_384
+_JCAMP_FACTOR = re.compile(r"##[XY][ _-]?FACTOR\s*=\s*(\S*)", re.IGNORECASE)
 _MZ_HEADER = re.compile(r"m\W?z|mass", re.IGNORECASE)
 _INTENSITY_HEADER = re.compile(r"intens|abundance|counts?\b|signal", re.IGNORECASE)
 
@@ -45,10 +46,11 @@ class _Layout:
 def read_text_spectrum(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the m/z and intensity columns of a file, in its own order."""
     with reading(path):
-        refuse_foreign_content(path)
         check_text_size(path, path.stat().st_size)
         lines = decode(path, path.read_bytes())[0].splitlines()
     layout = _layout(lines)
+    if layout is None or not all(factor == 1 for factor in _jcamp_factors(lines[: layout.start])):
+        refuse_foreign_content(path)
     if layout is None:
         raise InputError(
             f"'{path.name}' is not a spectrum. Save one spectrum per file, in two columns of plain numbers headed "
@@ -81,6 +83,11 @@ def looks_like_spectrum(path: Path) -> bool:
     if is_row_numbers or len(mz) < FEWEST_POINTS:
         return False
     return bool(abs(np.sign(np.diff(mz)).mean()) > _LEAST_ORDER)
+
+
+def _jcamp_factors(header: list[str]) -> list[float]:
+    """Return what a JCAMP-DX header says to multiply the values by. Without that, its pairs can be read as text."""
+    return [_number(match[1]) for line in header if (match := _JCAMP_FACTOR.match(line))]
 
 
 def _fields(line: str, delimiter: str | None) -> list[str]:

@@ -36,6 +36,19 @@ _NUMPRESS: dict[str, Callable[[bytes], np.ndarray]] = {
 _ZLIB = {"MS:1000574", "MS:1002746", "MS:1002747", "MS:1002748", "MS:1003088"}
 _ZSTANDARD = {"MS:1003780", "MS:1003783", "MS:1003784", "MS:1003785"}
 _KNOWN_PACKINGS = {_UNCOMPRESSED, *_NUMPRESS, *_ZLIB, *_ZSTANDARD}
+# A term that bears its standard name is also known without its accession.
+_BY_NAME = {
+    **{name: accession for accession, name in _ARRAYS.items()},
+    "ms level": _MS_LEVEL,
+    "scan start time": _START_TIME,
+    "centroid spectrum": _CENTROID,
+    "32-bit float": "MS:1000521",
+    "64-bit float": "MS:1000523",
+    "32-bit integer": "MS:1000519",
+    "64-bit integer": "MS:1000522",
+    "no compression": _UNCOMPRESSED,
+    "zlib compression": "MS:1000574",
+}
 _FORMAT_OF_ROOT = {"mzML": "mzML", "indexedmzML": "mzML", "mzXML": "mzXML", "msRun": "mzXML"}
 _PARSER_OPTIONS = {"read_schema": False, "use_index": False, "huge_tree": True}
 
@@ -112,7 +125,11 @@ def _terms(element: Mapping[str, Any]) -> dict[str, Any]:
     """Return the values of an element's terms by accession. pyteomics files a lone term under "name"."""
     lone = element.get("name", [])
     entries = {**dict.fromkeys(lone if isinstance(lone, list) else [lone], ""), **element}
-    return {accession: value for key, value in entries.items() if (accession := getattr(key, "accession", None))}
+    return {accession: value for key, value in entries.items() if (accession := _accession(key))}
+
+
+def _accession(name: str) -> str | None:
+    return _BY_NAME.get(name) or getattr(name, "accession", None)
 
 
 def _mzml_scan(path: Path, record: dict[str, Any], centroided: bool | None) -> MassScan | None:
@@ -120,7 +137,8 @@ def _mzml_scan(path: Path, record: dict[str, Any], centroided: bool | None) -> M
     terms = _terms(first_scan) | _terms(record)
     if int(terms.get(_MS_LEVEL, 2 if _FRAGMENT_SPECTRUM in terms else 1)) != 1:
         return None
-    mz, intensity = _decode(path, record[_MZ]), _decode(path, record[_INTENSITY])
+    count = int(record.get("defaultArrayLength", 0))
+    mz, intensity = _decode(path, record[_MZ], count), _decode(path, record[_INTENSITY], count)
     mz, intensity = _declared_points(path, record, "defaultArrayLength", mz, intensity)
     time, has_unit = _minutes(terms.get(_START_TIME))
     polarity = next((name for accession, name in _POLARITIES.items() if accession in terms), None)
@@ -145,10 +163,10 @@ def _minutes(time: Any) -> tuple[float | None, bool]:
     return float(time) * (factor or 1.0), factor is not None
 
 
-def _decode(path: Path, array: dict[str, Any]) -> np.ndarray:
+def _decode(path: Path, array: dict[str, Any], count: int) -> np.ndarray:
     accessions = _terms(array).keys()
     packings = [name for name in array if "compression" in name]
-    if unknown := [name for name in packings if getattr(name, "accession", None) not in _KNOWN_PACKINGS]:
+    if unknown := [name for name in packings if _accession(name) not in _KNOWN_PACKINGS]:
         raise InputError(
             f"'{path.name}' uses {listing(unknown)}, which cannot be read. Convert it again with zlib compression, "
             "the default of ProteoWizard's msconvert."
@@ -160,10 +178,10 @@ def _decode(path: Path, array: dict[str, Any]) -> np.ndarray:
         from imagecodecs import zstd_decode
 
         data = bytes(zstd_decode(data))
-    for accession, decode in _NUMPRESS.items():
-        if accession in accessions:
-            return decode(data)
     dtype = next((dtype for accession, dtype in _NUMBER_TYPES.items() if accession in accessions), "<f8")
+    for accession, decode in _NUMPRESS.items():
+        if accession in accessions and not (dtype == "<f8" and numpress.holds_plain_doubles(data, count)):
+            return decode(data)
     return np.frombuffer(data, dtype)
 
 

@@ -26,7 +26,7 @@ def is_linear_gamma(gamma: float) -> bool:
 
 def has_tone_curve(profile: bytes | None) -> bool:
     """Whether an ICC colour profile says that the values are not proportional to light."""
-    if not profile:
+    if not profile or not isinstance(profile, bytes):
         return False
     try:
         (count,) = struct.unpack_from(">I", profile, _ICC_TABLE_AT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,7 @@ def _exif(block: bytes | None) -> dict[str, Any]:
     try:
         exif.load(block or b"")
         tags = {**exif, **exif.get_ifd(ExifTags.IFD.Exif)}
-    except SyntaxError:
+    except (SyntaxError, struct.error):
         return {}  # a broken block does not harm the pixels
     return {ExifTags.TAGS.get(code, ""): value for code, value in tags.items()}
 

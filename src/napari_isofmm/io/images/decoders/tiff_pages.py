@@ -15,6 +15,7 @@ from napari_isofmm.io.guards import MOST_PAGES, damaged
 GEL_TAG = "MDFileTag"
 
 _PREVIEW_SHARE = 1 / 8  # of the largest image's area
+_DEEPEST_MASK = 8  # bits
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ def image_places(path: Path, file: tifffile.TiffFile) -> list[Place]:
             place, image = _largest_version(Place(position), header)
             images[place] = image
     largest = max(map(_area, images.values()))
-    return [place for place, image in images.items() if _is_full_image(image, largest)]
+    places = [place for place, image in images.items() if _is_full_image(image, largest)]
+    # Where there is nothing else, a mask of 16 bits is a scan that bears the wrong mark.
+    return places or [place for place, image in images.items() if np.min(image.bitspersample) > _DEEPEST_MASK]
 
 
 def _check_count(path: Path, count: int) -> None:
@@ -77,7 +80,10 @@ def _frames(file: tifffile.TiffFile, page: tifffile.TiffPage) -> int:
     """Count the images behind a single header, as ImageJ, MetaMorph and tifffile may write a stack."""
     if not (page.size and page.is_final and (file.is_imagej or file.is_stk or file.is_shaped)):
         return 1
-    return file.series[0].size // page.size
+    try:
+        return file.series[0].size // page.size
+    except (TypeError, ValueError):
+        return 1  # a broken description does not harm the pixels
 
 
 def _is_gel_preview(page: tifffile.TiffPage, before: tifffile.TiffPage) -> bool:
