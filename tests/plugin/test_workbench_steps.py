@@ -326,7 +326,9 @@ def test_a_sorted_table_still_leads_to_the_right_region(finished, viewer, analys
         settle(finished)
         assert plot.figure.axes, plot.hint.text()
     texts = page.plots["subject_values"].figure.findobj(Text)
-    assert any(text.get_text().startswith(f"No. {weakest['region']}: {weakest['fold_change']:.2f}-fold") for text in texts)
+    assert any(
+        text.get_text().startswith(f"No. {weakest['region']}: {weakest['fold_change']:.2f}-fold") for text in texts
+    )
     viewer.layers["Regions"].selected_label = 1
     assert page.table.chosen == 0
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from napari_isofmm.analysis import plan
+from napari_isofmm.analysis.arrangement import rearranges_scans
 from napari_isofmm.analysis.budget import check_room
 from napari_isofmm.analysis.concerns.concern import with_concerns
 from napari_isofmm.analysis.settings import Settings
@@ -64,6 +65,8 @@ def revise(analysis: State, settings: Settings) -> State:
     stale = stale_steps(analysis.settings, settings)
     if regroups_dyes(analysis, settings):
         stale = with_followers([*stale, "align"])
+    if rearranges_scans(analysis, settings):
+        stale = with_followers(["load"])
     cleared: dict[str, Any] = {output: None for step in stale for output in STEPS[step].outputs}
     if analysis.source is None:  # arrays cannot be read again
         cleared.pop("loaded", None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from napari_isofmm.analysis import plan
+from napari_isofmm.analysis.arrangement import arranged_source
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Cost, Job, Made, Step
 from napari_isofmm.errors import InputError, listing
@@ -34,7 +35,8 @@ class Load(Step):
         if analysis.source is None:
             study = self._given_study(analysis, progress)
         else:
-            study = load(analysis.source, **self.values(analysis), progress=progress)
+            source, folder = arranged_source(analysis.source, analysis.settings)
+            study = load(source, **(self.values(analysis) | {"folder": folder}), progress=progress)
         return Made({"loaded": study}, study.notes)
 
     def describe(self, analysis: AnalysisState) -> Iterator[str]:

@@ -13,7 +13,19 @@ from napari_isofmm.fmm.design.formula import match_name
 
 _CONTROL_NAMES = {"control", "ctrl", "ctl", "normal", "healthy", "untreated", "wt", "wild-type", "wild type", "vehicle"}
 # The columns that describe a file, or a channel of a DIGE gel, and not the sample.
-FILE_COLUMNS = {"file", "flip", "rotate", "polarity", "page", "channel", "exclude", "pixel_size", "array", "row"}
+FILE_COLUMNS = {
+    "file",
+    "flip",
+    "rotate",
+    "scan_crop",
+    "polarity",
+    "page",
+    "channel",
+    "exclude",
+    "pixel_size",
+    "array",
+    "row",
+}
 DIGE_COLUMNS = {"dye", "gel"}
 _WIDEST_NUMBER = 20  # digits
 

@@ -20,6 +20,7 @@ from napari_isofmm.io.images.frames import Frame, Orientation, common_frame, res
 from napari_isofmm.io.images.polarity import AUTO, BRIGHT_SPOTS, DARK_SPOTS, POLARITIES
 from napari_isofmm.io.images.raster import Raster, array_raster
 from napari_isofmm.io.images.reading import Reading, open_raster, read_raster
+from napari_isofmm.io.images.scan_crop import CROP, cropped
 from napari_isofmm.io.images.scan_notes import file_notes, frame_notes, polarity_notes, same_name_notes
 from napari_isofmm.io.sheets.samples import Entry, Listing
 from napari_isofmm.progress import Progress
@@ -58,6 +59,8 @@ def load_scans(samples: Listing, polarity: str, density: bool | str, progress: P
     trusted = any(entry.cell("pixel_size") for entry in samples.entries)
     study = _assemble(gels, samples.samples(), density, trusted, progress)
     _check_channels_differ(samples.entries, study.scans)
+    if any(crops := [entry.cell(CROP) for entry in samples.entries]):
+        study = cropped(study, crops)
     paths = [entry.path for entry in samples.entries]
     return replace(study, notes=(*samples.notes, *study.notes, *same_name_notes(paths)))
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
+from napari_isofmm.analysis.arrangement import ARRANGING
 from napari_isofmm.analysis.state import ready
+from napari_isofmm.io.images.scan_crop import CROP, crop_text
 from napari_isofmm.plugin.dock.controls import button
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.sheet import SheetEditor
@@ -83,14 +85,14 @@ class ScanTools(QWidget):
         self._sheet.write(cells)
 
     def _reset(self) -> None:
-        self._sheet.write({(row, name): "" for row in self._chosen() for name in (*arranging.TURNS, arranging.CROP)})
+        self._sheet.write({(row, name): "" for row in self._chosen() for name in ARRANGING})
 
     def _on_box(self, layer: Any) -> None:
         loaded, drawn = ready(self._driver.analysis.loaded), outlines(layer)
         box = box_within(drawn[-1], loaded.shape) if drawn else None
         if box is not None:
             self.crop.setChecked(False)
-            texts = {(row, arranging.CROP): arranging.crop_text(loaded.scans[row], *box) for row in self._chosen()}
+            texts = {(row, CROP): crop_text(loaded.scans[row], *box) for row in self._chosen()}
             self._sheet.write(texts)
         canvas.remove(self._viewer, [_BOX])
         self.present()

@@ -18,12 +18,13 @@ from qtpy.QtWidgets import (
     QTableWidgetItem,
 )
 
+from napari_isofmm.analysis.arrangement import TURNS, texts_in
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_subject
+from napari_isofmm.io.images.scan_crop import CROP
 from napari_isofmm.io.sheets.sample_sheet import parse_column
 from napari_isofmm.plugin.dock.controls import plain_tooltip
 from napari_isofmm.plugin.editors.name_parts import Part, could_be_groups, likeliest, shared_parts
-from napari_isofmm.plugin.state.arranging import CROP, TURNS, texts_in
 from napari_isofmm.plugin.views.tables import cell, fit_columns, style_table
 from napari_isofmm.report.figures.names import elide_shared
 

@@ -11,11 +11,11 @@ from napari.layers import Labels, Shapes
 from qtpy.QtCore import QObject, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QWidget
 
+from napari_isofmm.io.images.scan_crop import SMALLEST_CROP
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.layers import canvas
 from napari_isofmm.plugin.layers.display import display_of
-from napari_isofmm.plugin.state.arranging import SMALLEST_CROP
 from napari_isofmm.plugin.state.session import Session
 from napari_isofmm.progress import Progress
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from napari_isofmm.analysis.analysis import Analysis, begin
+from napari_isofmm.analysis.arrangement import ARRANGING, TURNS, texts_in
 from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.steps.order import STEPS, stale_steps
 from napari_isofmm.errors import InputError
-from napari_isofmm.plugin.state.arranging import CROP, TURNS, cropped, texts_in
+from napari_isofmm.io.images.scan_crop import CROP, cropped
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
 
@@ -56,7 +56,7 @@ class Origin:
         """Return the positions of the scans that `new` flips, turns or crops otherwise than `old`."""
         if old.samples == new.samples:
             return []
-        before, after = (texts_in(self.sheet_under(each), (*TURNS, CROP)) for each in (old, new))
+        before, after = (texts_in(self.sheet_under(each), ARRANGING) for each in (old, new))
         return [position for position, pair in enumerate(zip(before, after, strict=False)) if pair[0] != pair[1]]
 
     def reads_differently(self, old: Settings, new: Settings) -> bool:
@@ -65,28 +65,16 @@ class Origin:
 
     def read(self, settings: Settings, progress: Progress) -> Analysis:
         """Read the images as `settings` say, with the flips, turns and crops of their edited sheet."""
-        sheet = self.sheet_under(settings)
-        is_turned = texts_in(sheet, TURNS) != texts_in(self.sheet, TURNS)
         if isinstance(self.source, str | pd.DataFrame):
-            source, folder = self._turned(sheet) if is_turned else (self.source, self.folder)
-            analysis = advance(begin(source, settings.update(folder=folder)), "load", progress=progress)
-        elif is_turned:
+            return advance(begin(self.source, settings.update(folder=self.folder)), "load", progress=progress)
+        sheet = self.sheet_under(settings)
+        if texts_in(sheet, TURNS) != texts_in(self.sheet, TURNS):
             raise InputError("Only scans from files can be flipped or turned here. Save these layers, and load them.")
-        else:
-            analysis = start_from(self.source(settings, progress), settings)
+        analysis = start_from(self.source(settings, progress), settings)
         if texts_in(sheet, [CROP]) == texts_in(self.sheet, [CROP]):
             return analysis
         assert analysis.loaded is not None
         return start_from(cropped(analysis.loaded, [text for (text,) in texts_in(sheet, [CROP])]), settings)
-
-    def _turned(self, sheet: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
-        """Return a table of the files that turns them as `sheet` says, and the folder in which they are."""
-        table = self.sheet.drop(columns=list(TURNS), errors="ignore")
-        table = table.assign(**{name: sheet[name].to_numpy() for name in TURNS if name in sheet})
-        if self.folder is None and isinstance(self.source, str):
-            path = Path(self.source)
-            return table, str(path if path.is_dir() else path.parent)
-        return table, self.folder
 
 
 def start_from(study: Study, settings: Settings) -> Analysis:
