@@ -10,6 +10,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLineEdit
 
 import napari_isofmm as iso
+from napari_isofmm.analysis.analysis import begin
+from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.plugin.editors.name_parts import likeliest, shared_parts
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.views.tables import FrameTable
@@ -107,7 +109,7 @@ def test_any_series_of_mirrors_and_turns_moves_the_scan_so(panel, viewer, small_
         press(panel, tools.mirror if step == "M" else tools.turn)
         expected = expected[:, ::-1] if step == "M" else np.rot90(expected, -1)
         np.testing.assert_array_equal(viewer.layers["Gels"].data[2][tuple(map(slice, expected.shape))], expected)
-    again = iso.load(panel.session.analysis.source, folder=panel.driver.settings.folder)  # as the script would
+    again = advance(begin(panel.session.analysis.source, panel.driver.settings), "load").loaded  # as a script would
     np.testing.assert_array_equal(again.images, panel.session.analysis.loaded.images)
     press(panel, tools.reset)
     assert panel.driver.settings == iso.Settings() and panel.session.analysis.source == str(small_sheet)

@@ -1,6 +1,12 @@
 """The Model step says the design back, asks what the sheet leaves open, and lists the usual contrasts."""
 
+import dataclasses
+
+from qtpy.QtWidgets import QCheckBox
+
 import napari_isofmm as iso
+from napari_isofmm.analysis.setting_kinds import Control
+from napari_isofmm.analysis.settings import DECLARATIONS
 from tests.analysis.planted_gels import analyze, noise, sheet, shifts
 from tests.analysis.test_design_inference import BEFORE_AFTER, THREE_BY_THREE, joined
 from tests.plugin.user import open_step, pick, settle, type_line
@@ -47,3 +53,11 @@ def test_several_levels_can_be_asked_about_together(open_panel, viewer):
     type_line(panel, picker.typed, "any time; 1 d - 2 h")
     assert panel.driver.settings.contrast == ("any time", "1 d - 2 h")
     assert picker.choice.current_choice == "any time; 1 d - 2 h"
+
+
+def test_a_setting_that_declares_a_control_gets_one_on_the_page_of_its_step(monkeypatch, request):
+    declared = dataclasses.replace(DECLARATIONS["log2"], control=Control("Already log2", "A tooltip."))
+    monkeypatch.setitem(DECLARATIONS, "log2", declared)
+    panel = request.getfixturevalue("panel")
+    panel.align.findChild(QCheckBox, "log2").click()
+    assert panel.driver.settings.log2

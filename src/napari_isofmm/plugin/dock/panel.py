@@ -24,6 +24,7 @@ from napari_isofmm.plugin.layers.editing import Watcher
 from napari_isofmm.plugin.layers.specs import layer_sources
 from napari_isofmm.plugin.pages.align import AlignPage
 from napari_isofmm.plugin.pages.export import ExportPage
+from napari_isofmm.plugin.pages.fields import add_remaining_fields
 from napari_isofmm.plugin.pages.load import LoadPage
 from napari_isofmm.plugin.pages.model import ModelPage
 from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page
@@ -52,6 +53,7 @@ class Panel(QWidget):
         self.spots, self.model, self.results = SpotsPage(driver), ModelPage(driver), ResultsPage(driver)
         self.export = ExportPage(driver)
         in_order = (self.load, self.align, self.prepare, self.spots, self.model, self.results, self.export)
+        add_remaining_fields(in_order)
         self.pages: dict[str, Page] = {page.title: page for page in in_order}
         self.page: Page = self.load
         self._presented: object = None
