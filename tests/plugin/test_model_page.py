@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from qtpy.QtWidgets import QCheckBox
+from qtpy.QtWidgets import QDoubleSpinBox
 
 import napari_isofmm as iso
 from napari_isofmm.analysis.setting_kinds import Control
@@ -56,8 +56,8 @@ def test_several_levels_can_be_asked_about_together(open_panel, viewer):
 
 
 def test_a_setting_that_declares_a_control_gets_one_on_the_page_of_its_step(monkeypatch, request):
-    declared = dataclasses.replace(DECLARATIONS["log2"], control=Control("Already log2", "A tooltip."))
-    monkeypatch.setitem(DECLARATIONS, "log2", declared)
+    declared = dataclasses.replace(DECLARATIONS["cost_ratio"], control=Control("Cost ratio", "A tooltip."))
+    monkeypatch.setitem(DECLARATIONS, "cost_ratio", declared)
     panel = request.getfixturevalue("panel")
-    panel.align.findChild(QCheckBox, "log2").click()
-    assert panel.driver.settings.log2
+    panel.results.findChild(QDoubleSpinBox, "cost_ratio").setValue(3)
+    assert panel.driver.settings.cost_ratio == 3

@@ -12,7 +12,7 @@ from napari_isofmm.io.sheets.cells import EXCLUDES, UncalculatedFormula, loose
 from napari_isofmm.io.sheets.column_types import Column, is_numbers
 from napari_isofmm.io.spreadsheet_errors import is_error, is_not_available
 
-INSTRUCTIONS = ("flip", "rotate", "polarity", "page", "channel", "exclude")
+INSTRUCTIONS = ("flip", "rotate", "scan_crop", "polarity", "page", "channel", "exclude")
 
 _HOW_TO_READ = ("file", "array", "row", "pixel_size", *INSTRUCTIONS)
 _REMARK_HEADER = re.compile(r"(.*[\W_])?(notes?|comments?|remarks?)")
