@@ -10,7 +10,18 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 
-SPEED = ["engine", "gel_steps", "loading", "whole_run", "workbench", "alignment", "sam_speed", "mcmc", "scale"]
+SPEED = [
+    "engine",
+    "gel_steps",
+    "loading",
+    "whole_run",
+    "workbench",
+    "alignment",
+    "sam_speed",
+    "mcmc",
+    "scale",
+    "fine_scans",
+]
 ACCURACY = [
     "calibration",
     "preparation",

@@ -96,10 +96,10 @@ def test_bright_specks_do_not_hide_how_wide_the_spots_are(zoom):
 
     spots = blobs(100, 4 * zoom, 1000)
     specked = spots + blobs(200, 2, 2000)
-    assert filters.magnification(spots) == filters.working_block(spots) == zoom
+    assert filters.magnification(spots) == zoom
     assert filters.magnification(specked) == 1
-    # Specks may still make the answer a little low, which costs time and not detail.
-    assert 2 / 3 * zoom <= filters.working_block(specked) <= zoom
+    for gel in (spots, specked):  # in blocks, the spots are as wide as on the real leukaemia gels, or a little wider
+        assert 3 <= 4 * zoom / filters.working_block(gel) <= 4
 
 
 def test_enlarging_block_means_restores_a_slope():

@@ -19,6 +19,7 @@ _BLUR_REACH = 4.0  # standard deviations, as in SciPy
 
 _USUAL_WIDTH = 4.5  # standard deviation of the larger spots, in pixels, on the scans that the defaults were made for
 _LEAST_WORKING_WIDTH = 3.5  # the same, in blocks: narrower spots begin to look like specks
+_SPECK_REACH = 0.4  # of the spots' width: an opening that reaches so far hardly lowers a spot
 _SMALLEST_SIDE = 128  # pixels that must remain when a gel is shrunk by its magnification
 _SCALES_PER_OCTAVE = (1.2, 1.5, 1.9)
 _STRONG_SPOT_RANK = 20  # the spot that stands for the strong ones
@@ -327,7 +328,7 @@ def magnification(image: np.ndarray) -> int:
     largest = min(image.shape) // _SMALLEST_SIDE
     if largest < 2:
         return 1
-    widths, responses = _responses_by_width(image, largest)
+    widths, responses = _responses_by_width(fill_missing(block_means(image, 2)), largest)
     return int(np.clip(round(widths[responses.argmax()] / _USUAL_WIDTH), 1, largest))
 
 
@@ -336,20 +337,30 @@ def working_block(image: np.ndarray) -> int:
 
     On a fine scan, many bright specks can answer the detector of `magnification` more strongly than the spots do.
     Weighted by the area of its scale, the answer peaks at about twice the spots' width, whatever the specks. So the
-    scales below half of that peak are passed over.
+    scales below half of that peak are passed over. If that shows a fine scan, whatever is much narrower than the
+    spots is levelled, and they are measured again.
     """
     largest = min(image.shape) // _SMALLEST_SIDE
     if largest < 2:
         return 1
-    widths, responses = _responses_by_width(image, largest)
+    halved = fill_missing(block_means(image, 2))
+    width = _width_despite_specks(halved, largest)
+    if width >= 2 * _LEAST_WORKING_WIDTH:
+        reach = round(_SPECK_REACH * width / 2)
+        width = _width_despite_specks(opening(halved, reach, reach), largest)
+    return int(np.clip(width // _LEAST_WORKING_WIDTH, 1, largest))
+
+
+def _width_despite_specks(halved: np.ndarray, largest_magnification: int) -> float:
+    widths, responses = _responses_by_width(halved, largest_magnification)
     responses[2 * widths < widths[np.argmax(responses * widths**2)]] = 0
-    return int(np.clip(widths[responses.argmax()] // _LEAST_WORKING_WIDTH, 1, largest))
+    return float(widths[responses.argmax()])
 
 
-def _responses_by_width(image: np.ndarray, largest_magnification: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return some widths in pixels, and how strongly the image answers a detector of blobs that are so wide."""
+def _responses_by_width(halved: np.ndarray, largest_magnification: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return some widths in pixels, and how strongly a gel in blocks of 2 answers a detector of such blobs."""
     widths, responses = [], []
-    level, size = fill_missing(block_means(image, 2)), 2
+    level, size = halved, 2
     while size <= _USUAL_WIDTH * largest_magnification:
         widths += [sigma * size for sigma in _SCALES_PER_OCTAVE]
         responses += [_blob_response(level, sigma) for sigma in _SCALES_PER_OCTAVE]

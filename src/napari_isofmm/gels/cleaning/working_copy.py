@@ -15,6 +15,7 @@ from napari_isofmm.gels.filters import (
     any_in_block,
     block_means,
     block_shape,
+    convolve,
     enlarge,
     known_sample,
     pixel_noise,
@@ -35,6 +36,7 @@ _LEAST_NOISE, _LEAST_OFFSET = 0.005, 0.05  # of a typical spot
 _OFFSET_NOISES = 5.0
 _BLANK_NOISE, _BLANK_NOISE_RATIO = 0.25, 3.0  # a blank gel's noise exceeds this, and so many times the usual
 _EDGE_BLUR = 0.5  # blocks: spreads values just far enough into a gap to interpolate up to it
+_SHARPENING = (-1 / 8, 5 / 4, -1 / 8)  # linear interpolation moves an eighth of a block to each neighbour
 _LABEL = "Preparing to clean the gels"
 
 
@@ -102,6 +104,6 @@ class WorkingCopy:
         """Detail finer than a block is not put back. It is noise, which would hide changes in faint spots."""
         gaps = np.isnan(blocks)
         padded = replaced(blocks, gaps, zero_missing(smooth_known(blocks, _EDGE_BLUR)))
-        image = enlarge(padded, self.size, self._images.shape[1:])
+        image = enlarge(convolve(padded, _SHARPENING, _SHARPENING), self.size, self._images.shape[1:])
         image[missing | self._repeated(gaps)] = np.nan
         return image
