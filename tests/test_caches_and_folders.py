@@ -83,6 +83,17 @@ def test_a_damaged_file_is_compiled_again_and_mended(start, tmp_path, suffix, da
     assert comes_from_the_cache(start())
 
 
+def test_older_code_under_a_new_index_is_not_used(start, tmp_path):
+    """A process that is killed between writing the two leaves this."""
+    start()(21)
+    [code] = tmp_path.rglob("*.nbc")
+    older = code.read_bytes()
+    (tmp_path / "doubling.py").write_text(SOURCE.replace("2 *", "30 *"))
+    assert start()(1) == 30
+    code.write_bytes(older)
+    assert start()(1) == 30
+
+
 def test_code_for_other_types_is_not_used(start, tmp_path):
     double = start()
     assert (double(1), double(1.25)) == (2, 2.5)

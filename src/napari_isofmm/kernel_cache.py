@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import caching, serialize, sigutils
 
 from napari_isofmm.permissions import can_write_in
@@ -29,19 +30,31 @@ def _with_prompt_trial(locator: type) -> type:
 
 
 class _CheckedFiles(caching.CompileResultCacheImpl):
-    """Stores a hash with the machine code. Damaged code would otherwise be run, and crash or give wrong numbers."""
+    """Stores a hash with the machine code. Damaged code would otherwise be run, and crash or give wrong numbers.
+
+    The hash also covers what the code was compiled from, and for. numba writes its index before the code, so a process
+    that is killed in between, or one that looks just then, finds older code under the new index.
+    """
 
     _locator_classes: Any = tuple(map(_with_prompt_trial, caching.CompileResultCacheImpl._locator_classes))
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._source_stamp = self.locator.get_source_stamp()
+
     def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
         content = serialize.dumps(super().reduce(compiled))
-        return hashlib.sha256(content).digest(), content
+        return self._digest(content, compiled.target_context), content
 
     def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
         digest, content = payload
-        if hashlib.sha256(content).digest() != digest:
-            raise ValueError("The cached code is damaged.")
+        if self._digest(content, target_context) != digest:
+            raise ValueError("The cached code is damaged, or out of date.")
         return super().rebuild(target_context, pickle.loads(content))
+
+    def _digest(self, content: bytes, target_context: Any) -> bytes:
+        origin = repr((self._source_stamp, numba.__version__, target_context.codegen().magic_tuple()))
+        return hashlib.sha256(origin.encode() + content).digest()
 
 
 class ForgivingCache(caching.FunctionCache):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,6 +14,10 @@ from napari_isofmm.progress import compilations
 
 # Everything in fastmath except "no NaN" and "no infinity": NaN marks missing pixels.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+# RuntimeError: no folder is writable. The others: numba has changed the classes that the cache builds on.
+_NO_CACHE = (RuntimeError, ImportError, AttributeError, TypeError)
+
+sources: set[str] = set()  # the files whose kernels have been declared
 
 
 class _CompileWatcher(event.Listener):
@@ -38,9 +43,18 @@ def kernel(function: Callable[..., Any]) -> Any:
     cache does not notice a change in another.
     """
     dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    # RuntimeError: no folder is writable. The others: numba has changed the classes that the cache builds on.
-    with suppress(RuntimeError, ImportError, AttributeError, TypeError):
+    sources.add(function.__code__.co_filename)
+    with suppress(*_NO_CACHE):
         from napari_isofmm.kernel_cache import ForgivingCache
 
         dispatcher._cache = ForgivingCache(function)  # what cache=True does, with another class
     return dispatcher
+
+
+def cache_folder(function: Callable[..., Any]) -> Path | None:
+    """Return where a function would be cached if it were a kernel; None if nothing can be."""
+    with suppress(*_NO_CACHE):
+        from napari_isofmm.kernel_cache import ForgivingCache
+
+        return Path(ForgivingCache(function).cache_path)
+    return None

@@ -19,6 +19,7 @@ from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.state import AnalysisState
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.analysis.storage.saved import read_analysis, save_analysis
+from napari_isofmm.analysis.warm_up import warm_up
 from napari_isofmm.errors import InputError, listing
 from napari_isofmm.io.loading import find_sheet
 from napari_isofmm.io.sheets.sample_sheet import write_template
@@ -324,6 +325,7 @@ def analyze(
     given = {name: value for name, value in (("model", model), ("contrast", contrast)) if value is not None}
     analysis = begin(source, (settings or Settings()).update(**given, **changes))
     require_sheet(source, analysis.settings)
+    warm_up(analysis)
     kept = None if checkpoints is None else Checkpoints(Path(checkpoints))
     analysis = advance(analysis, progress=progress, checkpoints=kept)
     if kept is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -22,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     tolerate_any_console()
     progress = None
     try:
-        parser = build_parser()
+        parser = build_parser() if arguments is not None else _parser_of_own_process()
         args = parser.parse_args(arguments)
         if args.command is None:
             parser.print_help()
@@ -65,6 +66,16 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_commands(subparsers)
     other_analyses.add_commands(subparsers)
     return parser
+
+
+def _parser_of_own_process() -> argparse.ArgumentParser:
+    """Build the parser without collecting garbage: the libraries that it imports live until the command ends."""
+    gc.disable()
+    try:
+        return build_parser()
+    finally:
+        gc.freeze()  # later collections, and the last at exit, skip them too
+        gc.enable()
 
 
 def _use_resources(args: argparse.Namespace, stack: ExitStack) -> None:

@@ -18,6 +18,7 @@ from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.analysis.storage.saved import SUFFIX
+from napari_isofmm.analysis.warm_up import warm_up
 from napari_isofmm.cli import options
 from napari_isofmm.cli.console import say
 from napari_isofmm.cli.summary import say_concerns, say_notes, say_wrapped
@@ -111,6 +112,7 @@ def _demo(args: argparse.Namespace) -> int:
 def _finish(analysis: Analysis, out: Path, progress: Progress, inputs: Iterable[Path] = ()) -> Analysis:
     """Run the remaining steps and export, with checkpoints until the results are safely written."""
     check_folder(out, FILES, inputs)
+    warm_up(analysis)
     checkpoints = Checkpoints(out / _CHECKPOINTS)
 
     def check_once_loaded(step: str, loaded: Analysis) -> None:

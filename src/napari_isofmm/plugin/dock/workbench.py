@@ -71,8 +71,10 @@ class Workbench(Container):
         return is_alive(self.native) and self.native.parent() is not None
 
     def _build(self) -> Panel:
+        from napari_isofmm.analysis.warm_up import warm_up
         from napari_isofmm.plugin.dock.panel import Panel
 
+        warm_up()
         self._panel = panel = Panel(self._viewer)
         self._notice.hide()
         self.native.layout().addWidget(panel)
