@@ -77,6 +77,16 @@ class Analysis(AnalysisState):
         True where any scan is clipped; and the spot tests before the limits are applied.
     further
         The results of the contrasts after the first.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_isofmm as iso
+    >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+    >>> curves[4:, 16:32] += 2
+    >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+    >>> analysis = iso.analyze(study, log2=True)
+    >>> len(analysis.concerns), list(analysis.comparisons)
+    (0, ['treated - control'])
     """
 
     def __repr__(self) -> str:
@@ -88,7 +98,29 @@ class Analysis(AnalysisState):
         return f"Analysis({self.study!r}; {self.regions.comparison.text}: {len(self.regions.table)} regions{doubt})"
 
     def update(self, *, progress: Progress | None = None, **changes: Any) -> Analysis:
-        """Return the finished analysis under changed `Settings`, running only the steps that they affect."""
+        """Return the finished analysis under changed `Settings`, running only the steps that they affect.
+
+        Returns
+        -------
+        Analysis
+            A new one. This one is unchanged, and shares the results that still hold.
+
+        Raises
+        ------
+        InputError
+            If a name is not a setting, or its value cannot be used with this study.
+
+        Examples
+        --------
+        >>> import numpy as np, napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+        >>> curves[4:, 16:32] += 2
+        >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+        >>> analysis = iso.analyze(study, log2=True)
+        >>> stricter = analysis.update(fold_change=8)
+        >>> len(analysis.regions), len(stricter.regions), stricter.model is analysis.model
+        (1, 0, True)
+        """
         settings = self.settings.update(**changes)
         if settings.landmarks and settings.reference is None and self.aligned and self.aligned.alignment:
             settings = settings.update(reference=self.aligned.alignment.reference)  # where they were placed
@@ -263,7 +295,17 @@ class Analysis(AnalysisState):
         return power_table(self, changes, subjects, share)
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> None:
-        """Write everything to one file for `open_analysis`. An earlier file is replaced only by a whole new one."""
+        """Write everything to one file for `open_analysis`. An earlier file is replaced only by a whole new one.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        See Also
+        --------
+        open_analysis : Reopens the file, and has an example.
+        """
         save_analysis(self, path, progress=progress)
 
 

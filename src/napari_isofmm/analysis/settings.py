@@ -382,14 +382,31 @@ class Settings:
         return f"Settings({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
 
     def update(self, **changes: Any) -> Settings:
-        """Return a copy with `changes`. A new fold change or FDR clears the delta or cost ratio that would mask it."""
+        """Return a copy with `changes`. A new fold change or FDR clears the delta or cost ratio that would mask it.
+
+        Returns
+        -------
+        Settings
+            The copy.
+
+        Raises
+        ------
+        InputError
+            If a name is not a setting, or a value is of the wrong kind.
+        """
         for name in changes:
             check_choice("setting", name, NAMES)
         cleared: dict[str, Any] = {name: None for name, each in DECLARATIONS.items() if each.overrides in changes}
         return replace(self, **{**cleared, **changes})
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the settings that differ from their defaults."""
+        """Return the settings that differ from their defaults.
+
+        Returns
+        -------
+        dict
+            Plain values, from which ``Settings(**values)`` makes these settings again.
+        """
         defaults = Settings()
         changed = {name: getattr(self, name) for name in NAMES if getattr(self, name) != getattr(defaults, name)}
         return {name: asdict(value) if isinstance(value, Wavelet) else value for name, value in changed.items()}

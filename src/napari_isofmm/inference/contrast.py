@@ -23,6 +23,8 @@ LEVEL = 0.95
 QUANTILES = (0.005, 0.01, 0.025, 0.975, 0.99, 0.995)
 
 _ABSURD_LOG2 = 20  # a million-fold
+_ABSURD_SHARE = 0.02  # of the pixels
+_SOME_PIXELS = slice(None, None, 97)  # a prime step, which no width of image lines up with
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,23 @@ class Contrast:
     ----------
     comparison
         The contrast's `text` and `weights`.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_isofmm as iso
+    >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+    >>> curves[4:, 16:32] += 2
+    >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+    >>> contrast = iso.fit(study, "group").contrast("treated - control")
+    >>> low, high = contrast.interval()
+    >>> bool(low[24] < 2 < high[24]), bool(contrast.band()[0][24] < low[24])
+    (True, True)
+    >>> contrast.probability(fold_change=2)[[24, 50]].round(1).tolist()
+    [1.0, 0.0]
+    >>> round(float(contrast.positive()[24]), 1)
+    1.0
+    >>> list(contrast.quantiles([0.1, 0.9])), list(contrast.probabilities([1.5, 2]))
+    ([0.1, 0.9], [1.5, 2])
     """
 
     comparison: Comparison
@@ -56,16 +75,49 @@ class Contrast:
         return self._masked(self.summary.sd)
 
     def interval(self, level: float = LEVEL) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper image of an interval that holds at each pixel with probability `level`."""
+        """Return the lower and upper image of an interval that holds at each pixel with probability `level`.
+
+        Returns
+        -------
+        low, high : numpy.ndarray
+            Quantiles of each pixel's own distribution, with equal tails.
+
+        Raises
+        ------
+        InputError
+            If `level` is not between 0 and 1.
+        """
         tail = (1 - check_share("level", level)) / 2
         return self._masked(self.summary.quantile(tail)), self._masked(self.summary.quantile(1 - tail))
 
     def quantiles(self, shares: Sequence[float] = QUANTILES) -> dict[float, np.ndarray]:
-        """Return an image for each quantile."""
+        """Return an image for each quantile.
+
+        Returns
+        -------
+        dict
+            The images, by their `shares`.
+
+        Raises
+        ------
+        InputError
+            If a share is not between 0 and 1.
+        """
         return {share: self._masked(self.summary.quantile(check_share("quantile", share))) for share in shares}
 
     def band(self, level: float = LEVEL) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper image of a band that holds at all pixels at once."""
+        """Return the lower and upper image of a band that holds at all pixels at once.
+
+        Returns
+        -------
+        low, high : numpy.ndarray
+            The estimate, less and plus one multiple of its standard deviation.
+
+        Raises
+        ------
+        InputError
+            If `level` is not between 0 and 1.
+        """
         half_width = self.summary.band_width(check_share("level", level)) * self.sd
         return self.mean - half_width, self.mean + half_width
 
@@ -73,17 +125,44 @@ class Contrast:
         """Return the probability of a difference, either way, beyond `fold_change` (1.5 by default).
 
         For values that are not log2, give the difference that matters as `delta`, in their units.
+
+        Returns
+        -------
+        numpy.ndarray
+            The posterior probability at each pixel.
+
+        Raises
+        ------
+        InputError
+            If both are given, the fold change is below 1, or `delta` is negative.
         """
         if delta is None:
-            check_log2(self.summary.mean.ravel()[::97][self.mask.ravel()[::97]])
+            check_log2(self.summary.mean.ravel()[_SOME_PIXELS][self.mask.ravel()[_SOME_PIXELS]])
         return self._masked(self.summary.exceedance(effect_size(fold_change, delta)), 0.0)
 
     def probabilities(self, fold_changes: Sequence[float] = FOLD_CHANGES) -> dict[float, np.ndarray]:
-        """Return `probability` for several fold changes."""
+        """Return `probability` for several fold changes.
+
+        Returns
+        -------
+        dict
+            The images, by their fold changes.
+
+        Raises
+        ------
+        InputError
+            If a fold change is below 1.
+        """
         return {fold_change: self.probability(fold_change) for fold_change in fold_changes}
 
     def positive(self) -> np.ndarray:
-        """Return the probability that the contrast is above 0; one half where nothing is known."""
+        """Return the probability that the contrast is above 0; one half where nothing is known.
+
+        Returns
+        -------
+        numpy.ndarray
+            The posterior probability at each pixel.
+        """
         return self._masked(self.summary.positive(), 0.5)
 
     def regions(
@@ -94,7 +173,10 @@ class Contrast:
         delta: float | None = None,
         cost_ratio: float | None = None,
     ) -> Regions:
-        """Flag the regions that differ.
+        """Flag the regions that differ, by the rule that counts pixels.
+
+        Pixels are taken in order of their probability, for as long as the mean chance of a false one stays within
+        `fdr`. Touching pixels that move the same way form a region. For a list of proteins, use `analyze`.
 
         Parameters
         ----------
@@ -104,6 +186,31 @@ class Contrast:
             The expected share of flagged pixels whose true difference is smaller than that; 0.10 by default.
         cost_ratio
             Instead of `fdr`: how many missed pixels are as costly as one flagged in error.
+
+        Returns
+        -------
+        Regions
+            Their labels, and a table with a row for each.
+
+        Raises
+        ------
+        InputError
+            If a limit is out of range, or is given in both of its forms.
+
+        References
+        ----------
+        Morris, Baladandayuthapani, Herrick, Sanna and Gutstein (2011), Annals of Applied Statistics,
+        doi:10.1214/10-AOAS407.
+
+        Examples
+        --------
+        >>> import numpy as np, napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+        >>> curves[4:, 16:32] += 2
+        >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+        >>> contrast = iso.fit(study, "group").contrast("treated - control")
+        >>> contrast.regions(fold_change=2, fdr=0.05).labels[[24, 50]].tolist()
+        [1, 0]
         """
         size = effect_size(fold_change, delta)
         probability = self.probability(fold_change, delta=delta)
@@ -166,7 +273,7 @@ def effect_size(fold_change: float | None, delta: float | None) -> float:
 
 def check_log2(effects: np.ndarray) -> None:
     """Warn if a fold change is asked of differences that cannot be log2."""
-    if np.count_nonzero(np.abs(effects) > _ABSURD_LOG2) > 0.02 * len(effects):
+    if np.count_nonzero(np.abs(effects) > _ABSURD_LOG2) > _ABSURD_SHARE * len(effects):
         warnings.warn(
             "A fold change needs log2 values, and these differences are far too large for that. Prepare the "
             "images with preprocess first, or give delta= in their own units.",

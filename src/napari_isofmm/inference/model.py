@@ -40,6 +40,20 @@ class Model:
         True at the pixels that were analysed.
     settings, notes
         How the model was fitted, and what is worth knowing about it.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_isofmm as iso
+    >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+    >>> curves[4:, 16:32] += 2
+    >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+    >>> model = iso.fit(study, "group")
+    >>> round(float(np.median(model.variance_images()["residual"])) ** 0.5, 1) <= 0.2
+    True
+    >>> model.virtual_gel("treated").shape, model.compressed(0).shape, model.covariance(24)["residual"].shape
+    ((64,), (64,), (64,))
+    >>> model.random_effects()
+    {}
     """
 
     study: Study
@@ -101,21 +115,44 @@ class Model:
         return estimate(self.design.contrast(contrast)) if test is None else contrast_of_any(test, estimate)
 
     def variance_images(self) -> dict[str, np.ndarray]:
-        """Return the variance at each pixel, for each random factor and the residual."""
+        """Return the variance at each pixel, for each random factor and the residual.
+
+        Returns
+        -------
+        dict
+            An image for each variance component, by its name.
+        """
         variances = getattr(self.posterior, "pixel_variances", None)
         if variances is None:
             variances = variation.pixel_variances(self.transform, self.posterior.coefficient_variances)
         return self._by_component(variances)
 
     def random_effects(self, *, progress: Progress | None = None) -> dict[str, np.ndarray]:
-        """Return the predicted image of each random effect, under a name such as ``"animal: rat01"``."""
+        """Return the predicted image of each random effect, under a name such as ``"animal: rat01"``.
+
+        Returns
+        -------
+        dict
+            The best linear unbiased predictions, made for each coefficient and transformed back.
+        """
         images = variation.random_effects(
             self._coefficients(progress), self.posterior.coefficient_variances, self.design, self.transform, progress
         )
         return {name: np.where(self.mask, image, np.nan) for name, image in images}
 
     def covariance(self, pixel: int | Sequence[int]) -> dict[str, np.ndarray]:
-        """Return the modelled covariance of one pixel with all others, for each random factor and the residual."""
+        """Return the modelled covariance of one pixel with all others, for each random factor and the residual.
+
+        Returns
+        -------
+        dict
+            An image for each variance component, by its name.
+
+        Raises
+        ------
+        InputError
+            If `pixel` is not a position in the images.
+        """
         position = np.atleast_1d(pixel)
         inside = position.shape == (self.mask.ndim,) and ((position >= 0) & (position < self.mask.shape)).all()
         if not inside or position.dtype.kind not in "iu":
@@ -123,7 +160,18 @@ class Model:
         return self._by_component(variation.covariance(self.transform, self.posterior.coefficient_variances, position))
 
     def virtual_gel(self, group: str = "mean", *, seed: int = 0) -> np.ndarray:
-        """Draw the image of a new subject of `group` from the posterior predictive distribution."""
+        """Draw the image of a new subject of `group` from the posterior predictive distribution.
+
+        Returns
+        -------
+        numpy.ndarray
+            The group's mean, plus random effects and a residual drawn with the fitted variances.
+
+        Raises
+        ------
+        InputError
+            If `group` is not a level of the model.
+        """
         weights = self.design.contrast(group).weights
         mean = np.tensordot(weights, self.posterior.effects, 1)
         noise = variation.predictive_noise(
@@ -132,7 +180,18 @@ class Model:
         return np.where(self.mask, mean + noise, np.nan)
 
     def compressed(self, image: int | str = 0) -> np.ndarray:
-        """Return one of the study's images as compression leaves it."""
+        """Return one of the study's images as compression leaves it.
+
+        Returns
+        -------
+        numpy.ndarray
+            The image rebuilt from the kept coefficients; the image itself if all were kept.
+
+        Raises
+        ------
+        InputError
+            If the study has no such `image`.
+        """
         original = self.study.images[self.study.index_of(image)]
         if self.compression is None:
             return np.array(original)
@@ -162,6 +221,25 @@ class Model:
         samples
             The new images' values of the model's other columns, such as batch or age. A `Study` brings its own.
             Columns that are not given are taken at their average.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each new image, and a column for each level.
+
+        Raises
+        ------
+        InputError
+            If the images have another shape, or `factor` is not a fixed factor of the model.
+
+        Examples
+        --------
+        >>> import numpy as np, napari_isofmm as iso
+        >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+        >>> curves[4:, 16:32] += 2
+        >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+        >>> iso.fit(study, "group").classify(curves[[0, 7]], "group").idxmax(axis=1).tolist()
+        ['control', 'treated']
         """
         if isinstance(new_images, Study):
             samples = new_images.samples if samples is None else samples

@@ -30,9 +30,21 @@ class Regions:
     threshold
         Pixels whose probability is at least this are flagged; 1 when none is.
     probability
-        The probability, at each pixel, of a difference larger than `delta`.
+        The probability, at each pixel, of a difference larger than `delta`. Where proteins are counted: that of
+        the protein there having changed, for the proteins whose fold change reaches `delta`.
     delta, fold_change, fdr, cost_ratio, comparison
         What was asked for.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_isofmm as iso
+    >>> curves = np.random.default_rng(0).normal(0, 0.2, (8, 64))
+    >>> curves[4:, 16:32] += 2
+    >>> study = iso.Study(curves, {"group": ["control"] * 4 + ["treated"] * 4})
+    >>> contrast = iso.fit(study, "group").contrast("treated - control")
+    >>> regions = contrast.regions()
+    >>> len(regions), regions.table.loc[0, "higher_in"]
+    (1, 'treated')
     """
 
     labels: np.ndarray

@@ -71,9 +71,28 @@ def spot_tests(
     fold_change, fdr
         A spot is significant if it changes at least this much and its q-value is at most `fdr`.
 
+    Returns
+    -------
+    SpotTests
+        Its table has each spot's log2 fold change, p-value and q-value.
+
+    Raises
+    ------
+    InputError
+        If the spots and the design are of different gels, or too few subjects are left to estimate the error.
+
     References
     ----------
     Morris et al. (2011), Annals of Applied Statistics 5, section 4. Strimmer (2008), BMC Bioinformatics 9:303.
+
+    Examples
+    --------
+    >>> import napari_isofmm as iso
+    >>> study = iso.simulate_study(shape=(48, 64)).study
+    >>> design = iso.fit(iso.preprocess(study), "group + (1 | animal)").design
+    >>> tests = iso.spot_tests(iso.pinnacle(study), design, "treated - control")
+    >>> bool(tests.table["q_value"].between(0, 1).all())
+    True
     """
     check_share("false discovery rate", fdr)
     size = effect_size(fold_change, None)
