@@ -1,6 +1,6 @@
 """Write the small saved analyses, and the list of stored fields, that the compatibility tests read.
 
-Run it only for a new format version: ``python tests/analysis/make_fixture.py``. Files of released versions stay.
+Run ``python tests/analysis/make_fixture.py`` after changing a format that is not released yet. Released ones stay.
 """
 
 import json

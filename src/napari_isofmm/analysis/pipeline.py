@@ -14,14 +14,12 @@ from napari_isofmm.analysis.budget import check_room
 from napari_isofmm.analysis.concerns.concern import with_concerns
 from napari_isofmm.analysis.settings import Settings
 from napari_isofmm.analysis.state import AnalysisState, FurtherContrast, Note, State, ready
-from napari_isofmm.analysis.steps.order import STEPS, leading_to, stale_steps, still_needed, with_followers
+from napari_isofmm.analysis.steps.order import LAST_STEP, STEPS, leading_to, stale_steps, still_needed, with_followers
 from napari_isofmm.analysis.steps.step import Made, Step
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.errors import listing
 from napari_isofmm.gels.intensity.dige import physical_gels
 from napari_isofmm.progress import Progress
-
-LAST_STEP = list(STEPS)[-1]
 
 
 def advance(

@@ -72,3 +72,8 @@ def with_followers(steps: Collection[str]) -> list[str]:
         if name in steps or any(earlier in found for earlier in step.needs):
             found.append(name)
     return found
+
+
+LAST_STEP = _IN_ORDER[-1].name
+if unread := [name for name in STEPS if name not in leading_to(LAST_STEP)]:
+    raise RuntimeError(f"The steps {unread} would never run. Name each in `needs` of a later step.")

@@ -1,8 +1,8 @@
 """The saved format: the name under which each type and field is stored, and the class and attribute that it is.
 
 The names in quotes are the format. A class may move or be renamed freely. To rename an attribute, keep its stored name
-and map it, as in ``stored(Gaps, "pixels covariance freedom_share", freedom_share="df_share")``. A new field needs a new
-format version, and a migration wherever its default is not what older analyses did.
+and map it, as in ``stored(Gaps, "pixels covariance freedom_share", freedom_share="df_share")``. A new field needs a
+migration wherever its default is not what older analyses did, and a new version if the present format is released.
 """
 
 from __future__ import annotations
