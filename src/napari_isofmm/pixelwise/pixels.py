@@ -18,7 +18,7 @@ from napari_isofmm.pixelwise.subjects import Scores
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study, require_one_frame
 
-MASKS = ("auto", "all")
+MASKS: tuple[str, ...] = ("auto", "all")
 _VALUES_PER_BLOCK = 2**22
 _ROUNDING = 1e-12  # of the largest value: scores that differ by no more are the same
 

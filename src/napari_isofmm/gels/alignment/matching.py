@@ -88,8 +88,8 @@ def _correlate(
         top, left = corners[anchor, 0], corners[anchor, 1]
         for i in range(np.uint64(side)):
             for j in range(np.uint64(side)):
-                index = i * np.uint64(side) + j
-                template[index], patch[index] = reference[top + i, left + j], moving[top + i, left + j]
+                flat = i * np.uint64(side) + j
+                template[flat], patch[flat] = reference[top + i, left + j], moving[top + i, left + j]
 
         # Missing pixels become 0. The template is centred and tapered.
         absent = mean = variance = zero
