@@ -12,7 +12,7 @@ from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.averaging import masked_gel
 from napari_isofmm.gels.bells.finding import add_shoulders, find_bells
 from napari_isofmm.gels.bells.fitting import CENTRE, WIDTHS, usual_widths
-from napari_isofmm.gels.filters import block_means, known_sample, magnification, pixel_noise, quantile, zero_missing
+from napari_isofmm.gels.filters import block_means, known_sample, pixel_noise, quantile, working_block, zero_missing
 from napari_isofmm.gels.intensity.backgrounds import WINDOW, estimate_background
 from napari_isofmm.progress import Progress
 from napari_isofmm.proteins.unmixing import Unmixer
@@ -86,7 +86,7 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
     mean = _mean_of(map_blocks(linear, range(len(prepared)), _LABEL, progress))
     if not np.isfinite(mean).any():
         return None
-    size = magnification(mean)
+    size = working_block(mean)
     template = _without_background(block_means(mean, size))
     some_gels = np.unique(np.linspace(0, len(prepared) - 1, 5).astype(int))
     noise = float(np.nanmedian([pixel_noise(block_means(linear(gel), size)) for gel in some_gels]))
