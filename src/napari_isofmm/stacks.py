@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from napari_isofmm.errors import InputError
 from napari_isofmm.permissions import can_write_in
 
-LARGEST_IN_MEMORY = 256 * 2**20  # bytes
+LARGEST_IN_MEMORY = 160 * 2**20  # bytes
 
 
 class DiskStack:
