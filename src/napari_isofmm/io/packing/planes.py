@@ -19,7 +19,8 @@ def to_planes(integers: np.ndarray) -> list[bytes]:
     folded ^= flat >> (8 * size - 1)  # 0, -1, 1, -2... become 0, 1, 2, 3...
     used_bits = int(folded.view(f"u{size}").max()).bit_length()
     planes = _bytes_by_significance(folded)[: (used_bits + 7) // 8]
-    return [bytes(imagecodecs.zstd_encode(np.ascontiguousarray(plane), level=_ZSTD_LEVEL)) for plane in planes]
+    contiguous = (np.ascontiguousarray(plane).tobytes() for plane in planes)
+    return [bytes(imagecodecs.zstd_encode(plane, level=_ZSTD_LEVEL)) for plane in contiguous]
 
 
 def from_planes(planes: Sequence[bytes], count: int, dtype: np.dtype) -> np.ndarray:
