@@ -1,13 +1,16 @@
 """The forecast of power, from a simulated pilot, against what the tests of proteins find in simulated studies."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import napari_isofmm as iso
 from napari_isofmm.fmm.design.matrices import build_design
+from napari_isofmm.proteins.listing import Limits, list_proteins
 from napari_isofmm.proteins.power import Forecast, Layout
-from napari_isofmm.proteins.testing import ProteinModel
+from napari_isofmm.proteins.testing import ProteinModel, ProteinTests
 from tests.proteins.test_proteins import plain_proteins
 
 PROTEINS, SHARE, FDR, LIMIT = 2000, 0.1, 0.1, np.log2(1.5)
@@ -36,11 +39,18 @@ def simulated_tests(kind, per_group, change, rng, share=SHARE):
 
 
 def share_listed(table, limit):
-    """The rule of `list_proteins`, without the image."""
-    candidates = table[table["estimate"].abs() >= limit].sort_values("probability", ascending=False)
-    risk = 1 - candidates["probability"]
-    listed = candidates[(risk.expanding().mean() <= FDR) & (risk <= 5 * FDR)]
-    return np.count_nonzero(listed["truth"] * listed["estimate"] > 0) / np.count_nonzero(table["truth"])
+    """Give each protein a pixel of its own in a stand-in for the contrast image, and list them as an analysis does."""
+    image = table["estimate"].to_numpy()[None]
+    contrast = SimpleNamespace(
+        mask=image, mean=image, summary=None, comparison=None, coordinates={}, at_pixels=lambda at: [image[0, at]] * 3
+    )
+    bells = pd.DataFrame({"row": 0.0, "column": table.index, "sd_row": 0.3, "sd_column": 0.3})
+    limits = Limits(limit, None, FDR, None)
+    listed = list_proteins(SimpleNamespace(table=bells), ProteinTests(table, None), contrast, limits).table
+    return (
+        np.count_nonzero(table["truth"][listed["column"]].to_numpy() * listed["effect"] > 0)
+        / table["truth"].ne(0).sum()
+    )
 
 
 def forecast_from_pilot(kind, rng, share=SHARE):

@@ -19,7 +19,7 @@ from napari_isofmm.report.figures import region_figures
 from napari_isofmm.report.flaws import flaw_table
 from napari_isofmm.report.other_analyses import run_other_analysis
 from napari_isofmm.report.page.methods_paragraph import methods
-from napari_isofmm.report.tables.results import result_tables
+from napari_isofmm.report.tables.results import results_of
 from tests.report.test_export import Page
 from tests.troubled import MARKUP, with_concerns, with_flaws
 
@@ -61,8 +61,8 @@ def test_concerns_are_exported_as_text(folder):
 
 
 def test_only_a_study_that_was_checked_has_a_table_of_concerns(analysis):
-    assert result_tables(replace(analysis, raised=()))["concerns"].empty
-    assert "concerns" not in result_tables(replace(analysis, raised=None))
+    assert results_of(replace(analysis, raised=())).tables["concerns"].empty
+    assert "concerns" not in results_of(replace(analysis, raised=None)).tables
 
 
 def test_the_shares_of_flaws_are_per_cent_of_the_crop(inconclusive):
@@ -74,7 +74,7 @@ def test_the_shares_of_flaws_are_per_cent_of_the_crop(inconclusive):
 
 def test_withheld_regions_are_listed_apart_and_only_if_there_are_any(analysis, tmp_path):
     withheld = pd.DataFrame({"row": range(12), "column": 5, "reason": f"={MARKUP}"})
-    assert "withheld" not in result_tables(replace(analysis, withheld=withheld.head(0)))
+    assert "withheld" not in results_of(replace(analysis, withheld=withheld.head(0))).tables
     without_remedy = Concern("focus", "The treated gels are blurred.", "Run them again.")
     iso.export(replace(analysis, withheld=withheld, raised=(without_remedy,)), tmp_path)
     assert pd.read_csv(tmp_path / "withheld.csv")["reason"].tolist() == [f"'={MARKUP}"] * 12
@@ -118,7 +118,7 @@ def test_a_region_shows_what_was_left_out_of_a_gel_in_grey(analysis):
     assert greys[1] - greys[0] == analysis.regions.table["area"].iloc[0]
 
 
-def test_the_other_methods_mention_a_concern(inconclusive):
+def test_the_other_analyses_mention_a_concern(inconclusive):
     assert "provisional while 2 concerns stand" in run_other_analysis("spots", inconclusive, iso.Progress()).summary
 
 

@@ -21,7 +21,8 @@ from napari_isofmm.report.figures import region_figures, study_figures
 from napari_isofmm.report.figures.views import outline
 from napari_isofmm.report.page.html import write_report
 from napari_isofmm.report.picking import inner_points, pick_list
-from napari_isofmm.report.writers import write_csv, write_workbook
+from napari_isofmm.report.tables.xlsx import Sheet, write_xlsx
+from napari_isofmm.report.writers import write_csv
 
 AWKWARD = ["=1+1", "<b>x</b>", r"$\a$", "5 µM", "_a\"'b"]
 SHORT_CHAIN = dict(method="mcmc", draws=40, burn_in=20, thin=1, energy=0.9)
@@ -66,12 +67,11 @@ def no_report(monkeypatch):
 
 
 def test_the_files_hold_the_results(analysis, folder):
-    assert {path.name for path in folder.iterdir()} == {*exporting.FILES, ".isofmm-files"} - {
-        "peaks.csv",
-        "pick_map.pdf",  # the pixel size is not known
-        "withheld.csv",
-        "cleaning.csv",  # these gels have too few spots to be cleaned
-    }
+    tables = ["regions", "spots", "pick_list", "quality", "spot_intensities", "samples_used", "concerns", "power"]
+    tables += ["region_values", "region_subjects", "region_groups", "proteins", "protein_amounts"]
+    others = ["report.html", "contrast.tif", "probability.tif", "regions.tif", "results.xlsx", "settings.json"]
+    others += ["repeat.py", "analysis.isofmm", ".isofmm-files"]
+    assert {path.name for path in folder.iterdir()} == {*(f"{name}.csv" for name in tables), *others}
     np.testing.assert_array_equal(tifffile.imread(folder / "regions.tif"), analysis.regions.labels)
     np.testing.assert_allclose(tifffile.imread(folder / "contrast.tif"), analysis.contrast.mean, rtol=1e-6)
     numbers = analysis.regions.table.select_dtypes("number")
@@ -94,7 +94,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(analysis, folder):
     assert {AWKWARD[0], AWKWARD[1], AWKWARD[4]} <= set(page.texts)
     assert "x" not in page.texts
     assert "script" not in page.tags
-    assert len(page.pictures) == 5 + len(analysis.regions.table)
+    assert len(page.pictures) == 6 + min(len(analysis.regions.table), 4)
     assert all(np.asarray(picture.convert("L")).std() > 5 for picture in page.pictures.values())
     for fact in (iso.__version__, "10.1214/10-AOAS407", "19 gels from 10 subjects", "simulated", "gel03.tif"):
         assert fact in page.text
@@ -125,7 +125,7 @@ def test_reports_of_other_data(tmp_path, study, settings, pictures, words):
 def test_text_stays_text_in_spreadsheets(tmp_path):
     texts = [*AWKWARD, "-", "-1", "@sum", "007", "#N/A"]
     table = pd.DataFrame({"=name": texts, "number": -1.5})
-    write_workbook({"t": table}, tmp_path / "t.xlsx")
+    write_xlsx([Sheet("t", table, ["", "0.0"])], tmp_path / "t.xlsx")
     cells = next(openpyxl.load_workbook(tmp_path / "t.xlsx").active.columns)
     assert [(cell.value, cell.data_type) for cell in cells] == [(text, "s") for text in ["=name", *texts]]
     write_csv(table, tmp_path / "t.csv")

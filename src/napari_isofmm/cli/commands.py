@@ -15,34 +15,37 @@ from napari_isofmm import simulate
 from napari_isofmm.analysis.analysis import Analysis, begin, open_analysis, require_sheet
 from napari_isofmm.analysis.pipeline import advance, revise
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.storage.checkpoints import Checkpoints
 from napari_isofmm.analysis.storage.saved import SUFFIX
 from napari_isofmm.analysis.warm_up import warm_up
 from napari_isofmm.cli import options
 from napari_isofmm.cli.console import say
-from napari_isofmm.cli.summary import say_concerns, say_notes, say_wrapped
+from napari_isofmm.cli.summary import say_concerns, say_notes, say_results
 from napari_isofmm.errors import Cancelled, InputError
 from napari_isofmm.io.sheets.sample_sheet import write_template
-from napari_isofmm.progress import Progress
 from napari_isofmm.report.concerns import command_line
-from napari_isofmm.report.export import FILES, check_export, export
+from napari_isofmm.report.export import FIGURE_FORMATS, FILES, check_export, export
 from napari_isofmm.report.folder import check_folder
 from napari_isofmm.report.script import SAVED_NAME
-from napari_isofmm.report.wording import cautions, headline
+from napari_isofmm.report.wording import cautions
 
 _CHECKPOINTS = ".isofmm-checkpoints"
 _WINDOW_SECONDS = 30
 # Qt ends the whole process when it cannot reach the display, so it is tried in another.
-_WINDOW_TRIAL = "from qtpy import QtGui as g; a = g.QGuiApplication([]); assert g.QOpenGLContext().create()"
+_WINDOW_TRIAL = """
+from qtpy.QtGui import QGuiApplication, QOpenGLContext
+application = QGuiApplication([])
+assert QOpenGLContext().create()
+"""
 
 
 def add_commands(subparsers: Any) -> None:
     """Add the commands to the parser."""
 
     def command(name: str, handler: Any, out: str | None) -> argparse.ArgumentParser:
-        summary = handler.__doc__ or ""
-        parser = subparsers.add_parser(name, help=summary[:1].lower() + summary[1:-1], description=summary)
+        sentence = handler.__doc__ or ""
+        phrase = sentence[:1].lower() + sentence[1:].removesuffix(".")
+        parser = subparsers.add_parser(name, help=phrase, description=sentence)
         parser.set_defaults(handler=handler)
         if out is not None:
             text = f"the folder for the results (default: {out})"
@@ -66,6 +69,9 @@ def add_commands(subparsers: Any) -> None:
     demo.add_argument("--no-viewer", action="store_true", help="write the results, but do not open napari")
     options.add_running_options(demo)
 
+    for parser in (run, reopen, demo):
+        parser.add_argument("--figures", choices=FIGURE_FORMATS, help="also write the report's figures, for a paper")
+
 
 def _run(args: argparse.Namespace) -> int:
     """Analyse the images of a sample sheet, and write the results."""
@@ -75,7 +81,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.sheet.is_dir() and args.sheet.resolve() == args.out.resolve():
         raise InputError("The result images would be taken for scans in the next run. Give another folder as --out.")
     require_sheet(args.sheet, settings)
-    _finish(begin(args.sheet, settings), args.out, args.progress, [args.sheet])
+    _finish(begin(args.sheet, settings), args, [args.sheet])
     return 0
 
 
@@ -83,7 +89,7 @@ def _reopen(args: argparse.Namespace) -> int:
     """Export a saved analysis again, with a new contrast or other settings."""
     check_folder(args.out, FILES, [args.saved])
     analysis = open_analysis(args.saved, progress=args.progress)
-    _finish(revise(analysis, options.settings_from(args, analysis.settings)), args.out, args.progress, [args.saved])
+    _finish(revise(analysis, options.settings_from(args, analysis.settings)), args, [args.saved])
     return 0
 
 
@@ -97,7 +103,7 @@ def _sheet(args: argparse.Namespace) -> int:
 def _demo(args: argparse.Namespace) -> int:
     """Analyse a simulated study, and open it in napari if there is a display."""
     settings = Settings(model=simulate.MODEL, contrast=simulate.CONTRAST)
-    analysis = _finish(begin(simulate.simulate_study().study, settings), args.out, args.progress)
+    analysis = _finish(begin(simulate.simulate_study().study, settings), args)
     if args.no_viewer:
         return 0
     if not _can_open_a_window():
@@ -109,8 +115,9 @@ def _demo(args: argparse.Namespace) -> int:
     return 0
 
 
-def _finish(analysis: Analysis, out: Path, progress: Progress, inputs: Iterable[Path] = ()) -> Analysis:
+def _finish(analysis: Analysis, args: argparse.Namespace, inputs: Iterable[Path] = ()) -> Analysis:
     """Run the remaining steps and export, with checkpoints until the results are safely written."""
+    out, progress = args.out, args.progress
     check_folder(out, FILES, inputs)
     warm_up(analysis)
     checkpoints = Checkpoints(out / _CHECKPOINTS)
@@ -123,7 +130,7 @@ def _finish(analysis: Analysis, out: Path, progress: Progress, inputs: Iterable[
         if "load" in analysis.done:
             check_export(analysis, out)
         analysis = advance(analysis, progress=progress, on_step=check_once_loaded, checkpoints=checkpoints)
-        export(analysis, out, progress=progress)
+        export(analysis, out, figures=args.figures, progress=progress)
     except (KeyboardInterrupt, Cancelled) as stop:
         if checkpoints.folder.exists():
             stop.add_note("Run the same command again to resume from the finished steps.")
@@ -138,9 +145,7 @@ def _finish(analysis: Analysis, out: Path, progress: Progress, inputs: Iterable[
 
 def _summarise(analysis: Analysis, out: Path) -> None:
     say_notes((*analysis.notes, *cautions(analysis)))
-    say(f"\nModel:     {ready(analysis.model).design.formula}")
-    say(f"Contrast:  {ready(analysis.regions).comparison.text}")
-    say_wrapped(headline(analysis), "Result:    ")
+    say_results(analysis)
     say(f"\nThe results are in {out}. Open {out / 'report.html'} in a browser, or see them in napari:")
     say(f"  {command_line(_napari(), out / SAVED_NAME)}")
 

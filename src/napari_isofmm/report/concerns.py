@@ -98,7 +98,9 @@ def _flags(name: str, value: Any) -> list[str]:
     may_repeat = declared.parsing.get("action") == "append"
     if not isinstance(values, tuple | list) or not all(isinstance(each, str) for each in values):
         return []
-    return [word for each in values for word in _with_value(flag, each)] if may_repeat or len(values) == 1 else []
+    if len(values) != 1 and not may_repeat:
+        return []
+    return [word for each in values for word in _with_value(flag, each)]
 
 
 def _with_value(flag: str, value: str) -> list[str]:

@@ -50,7 +50,9 @@ def flaw_table(analysis: Analysis) -> pd.DataFrame:
     shares, treated = np.zeros((len(study), len(LOOKS))), treated_flaws(analysis)
     for gel in range(len(study)):
         marks = flaws[gel] if study.mask is None else flaws[gel][study.mask]
-        shares[gel] = [np.count_nonzero(marks == int(flaw)) / marks.size if flaw in treated else 0 for flaw in LOOKS]
+        for column, flaw in enumerate(LOOKS):
+            if flaw in treated:
+                shares[gel, column] = np.count_nonzero(marks == int(flaw)) / marks.size
     percent = pd.DataFrame(100 * shares, columns=[flaw.name.lower() for flaw in LOOKS])
     is_left_out = np.array([look.treatment == LEFT_OUT for look in LOOKS.values()])
     totals = {"left_out": percent.loc[:, is_left_out].sum(axis=1), "repaired": percent.loc[:, ~is_left_out].sum(axis=1)}

@@ -32,7 +32,7 @@ class Origin:
     study
         A hash of the images, wherever their files lie and in whatever order.
     comparison
-        Whichever apply of the contrast, the model, and a hash of the sheet of the analysed images.
+        Whichever apply of the contrasts, the model, and a hash of the sheet of the analysed images.
     hand_work
         The kinds of work done by hand that went into the results.
     """
@@ -63,6 +63,7 @@ def origin_of(analysis: AnalysisState, contrast: str | None = None) -> Origin:
         comparison["contrast"] = contrast
     elif analysis.contrast is not None:
         comparison["contrast"] = analysis.contrast.comparison.text
+        comparison["further contrasts"] = "\n".join(list(analysis.comparisons)[1:])
     hand_work = tuple(name for name in _HAND_WORK if getattr(analysis.settings, name))
     return Origin(_hash_of_images(ready(analysis.loaded)), comparison, hand_work)
 

@@ -20,6 +20,7 @@ from napari_isofmm.report.concerns import caveat
 from napari_isofmm.report.figures import other_figures, spectrum_figures
 from napari_isofmm.report.folder import Delivery, output_folder
 from napari_isofmm.report.manifest import input_files, origin_of
+from napari_isofmm.report.wording import counted, pixel_name
 from napari_isofmm.report.writers import write_csv, write_image
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class Outcome:
 
     def write(self, folder: Path) -> list[str]:
         """Write the results into `folder`, and return the names of the files."""
-        from matplotlib.figure import Figure
+        from matplotlib.figure import Figure  # slow to import, and the command line starts with this file
 
         origin = origin_of(self.analysis, self.contrast)
         with output_folder(Delivery(Path(folder), FILES[self.name], origin, input_files(self.analysis))) as staging:
@@ -81,7 +82,7 @@ def _spots(analysis: Analysis, progress: Progress) -> Outcome:
         f"{tests.comparison.text}: {table['significant'].sum()} of {len(table)} spots change at least "
         f"{tests.fold_change:.3g}-fold at FDR {tests.fdr:g}. The image model finds "
         f"{(table['found_by'] == 'both').sum()} of these, and "
-        f"{_count((regions['found_by'] == 'regions only').sum(), 'further region')}."
+        f"{counted((regions['found_by'] == 'regions only').sum(), 'further region')}."
     )
     tables = {"spot_tests": table, "spot_tests_regions": regions}
     return Outcome("spots", analysis, summary, tables, {"volcano": partial(other_figures.volcano, tests=tests)})
@@ -130,7 +131,7 @@ def _peaks(analysis: Analysis, progress: Progress, **options: Any) -> Outcome:
     analysis, peaks = other_analyses.run_peaks(analysis, progress, **options)
     significant = peaks.table["contrast"][peaks.table["significant"]]
     counts = "; ".join(f"{(significant == text).sum()} for {text}" for text in peaks.effects)
-    summary = f"{_count(peaks.table['peak'].nunique(), 'peak')}. Significant at FDR {peaks.fdr:g}: {counts}."
+    summary = f"{counted(peaks.table['peak'].nunique(), 'peak')}. Significant at FDR {peaks.fdr:g}: {counts}."
     parts = [rows.sort_values("q_value", kind="stable") for _, rows in peaks.table.groupby("contrast", sort=False)]
     table = pd.concat(parts or [peaks.table])
     figures = {"peak_effects": partial(spectrum_figures.peak_effects, peaks=peaks)}
@@ -149,7 +150,7 @@ def _classify(analysis: Analysis, progress: Progress, **options: Any) -> Outcome
     held_out.insert(1, "true", predictions["true"])
     tables = {"cross_validation": held_out.assign(fold=predictions["fold"]), "roc": checked.roc}
     if len(result.unknown):
-        summary += f" Classified {_count(len(result.unknown), 'image')} with no {checked.factor} in the sheet."
+        summary += f" Classified {counted(len(result.unknown), 'image')} with no {checked.factor} in the sheet."
         tables = {"classified": result.unknown, **tables}
     return Outcome("classify", analysis, summary, tables, {"roc": partial(other_figures.roc, validation=checked)})
 
@@ -159,12 +160,8 @@ def _marked(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
 
 
 def _flagged(labels: np.ndarray, mask: np.ndarray) -> str:
-    unit = ("points", "pixels", "voxels")[labels.ndim - 1]
-    return f"{_count(labels.max(), 'region')} ({np.count_nonzero(labels):,} of {mask.sum():,} {unit} tested)"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+    unit = pixel_name(labels.ndim)
+    return f"{counted(labels.max(), 'region')} ({np.count_nonzero(labels):,} of {mask.sum():,} {unit} tested)"
 
 
 _ANALYSES: dict[str, Callable[..., Outcome]] = {

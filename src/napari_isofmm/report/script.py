@@ -11,7 +11,7 @@ import pandas as pd
 from napari_isofmm import __version__
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.settings import Settings
-from napari_isofmm.report.tables.settings import repeatable_settings
+from napari_isofmm.report.tables.settings import OwnTransform, repeatable_settings
 
 SAVED_NAME = "analysis.isofmm"
 
@@ -52,9 +52,9 @@ def script_text(analysis: Analysis) -> str:
 
 def _argument(name: str, value: Any) -> str:
     start = f"    {name}="
-    line = start + _literal(value).replace("\n", "\n" + " " * len(start)) + ","
-    own_transform = name == "transform" and str(value).startswith("your own")
-    return line + "  # put the object here: code is not saved" * own_transform
+    indented = textwrap.indent(_literal(value), " " * len(start)).lstrip()
+    line = f"{start}{indented},"
+    return f"{line}  # put the object here: code is not saved" if isinstance(value, OwnTransform) else line
 
 
 def _literal(value: Any) -> str:

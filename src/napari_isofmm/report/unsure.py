@@ -9,6 +9,7 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.study import Study
 
 _NEGLIGIBLE_SHARE = 0.01
+_STANDS_OUT = 1.5  # times the share of the whole gel
 _PARTS = (
     *("at the top left", "at the top", "at the top right"),
     *("on the left", "in the middle", "on the right"),
@@ -30,6 +31,6 @@ def where_unsure(aligned: Study, gel: int) -> str:
         return f"Alignment is probably within {limit} nearly everywhere."
     ninths = [part for band in np.array_split(is_unsure, 3) for part in np.array_split(band, 3, axis=1)]
     shares = np.array([part.mean() if part.size else 0.0 for part in ninths])
-    stands_out = shares.max() > 1.5 * is_unsure.mean()
+    stands_out = shares.max() > _STANDS_OUT * is_unsure.mean()
     place = f", most of all {_PARTS[shares.argmax()]}" if stands_out else ""
     return f"Alignment may be off by more than {limit} on {is_unsure.mean():.0%} of the area{place}."

@@ -1,10 +1,8 @@
-"""CSV and xlsx files in which text stays text, and TIFF files that keep the pixel size."""
+"""CSV files in which text stays text, and TIFF files that keep the pixel size."""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,12 @@ import numpy as np
 import pandas as pd
 import tifffile
 
-from napari_isofmm.analysis.storage.encoding import plain_cell
 from napari_isofmm.report.figures.views import spacing_in_mm
 from napari_isofmm.study import Study
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _HARMLESS = re.compile(r"[+-]?(\d+\.?\d*([eE][+-]?\d+)?)?")  # a number or a lone sign
-_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MOST_XLSX_CELLS = 100_000  # per sheet: larger tables take long to write, and are in their CSV files
+_MM_PER_CM = 10
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -37,44 +33,10 @@ def _defused(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell) else cell
 
 
-def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
-    """Write a sheet per table, with a fixed header row and every text stored as a string."""
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
-
-    def cell(sheet: Any, value: Any, bold: bool = False) -> Any:
-        value = plain_cell(value)
-        if isinstance(value, float) and math.isinf(value):
-            value = str(value)
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
-        text.data_type = "s"
-        if bold:
-            text.font = Font(bold=True)
-        return text
-
-    book = Workbook(write_only=True)
-    for name, table in tables.items():
-        sheet = book.create_sheet(name.replace("_", " ").capitalize())
-        if table.size > _MOST_XLSX_CELLS:
-            sheet.append([f"This table is large: see {name}.csv."])
-            continue
-        sheet.freeze_panes = "A2"
-        for position, column in enumerate(table.columns):
-            texts = [each for each in (str(column), *table.iloc[:200, position]) if isinstance(each, str)]
-            sheet.column_dimensions[get_column_letter(position + 1)].width = min(60, max(9, *map(len, texts)) + 2)
-        sheet.append([cell(sheet, str(column), bold=True) for column in table.columns])
-        for row in table.itertuples(index=False):
-            sheet.append([cell(sheet, value) for value in row])
-    book.save(path)
-
-
 def write_image(image: np.ndarray, study: Study, path: Path) -> None:
     """Write a TIFF that keeps the pixel size. A curve is one row."""
     values = np.atleast_2d(image).astype(np.float32 if image.dtype.kind == "f" else np.int32)
     spacing = spacing_in_mm(study) if image.ndim > 1 else None
-    resolution, unit = ((10 / spacing[-1], 10 / spacing[-2]), "CENTIMETER") if spacing else (None, None)
-    tifffile.imwrite(path, values, photometric="minisblack", resolution=resolution, resolutionunit=unit)
+    pixels_per_cm = (_MM_PER_CM / spacing[-1], _MM_PER_CM / spacing[-2]) if spacing else None
+    unit = "CENTIMETER" if spacing else None
+    tifffile.imwrite(path, values, photometric="minisblack", resolution=pixels_per_cm, resolutionunit=unit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import PureWindowsPath
@@ -48,17 +49,19 @@ def _elide(names: list[list[str]]) -> list[str]:
     from_end = [len(set(pieces)) == 1 for pieces in zip(*map(reversed, names), strict=False)]
     if len(set(map(len, names))) == 1:
         return [_joined(name, from_start) for name in names]
-    head = [*from_start, False].index(False)
-    tail = min([*from_end, False].index(False), len(from_end) - head)
-    return [_joined(name, [not head <= at < len(name) - tail for at in range(len(name))]) for name in names]
+    head = _leading_trues(from_start)
+    tail = min(_leading_trues(from_end), len(from_end) - head)
+    return [_joined(name, [at < head or at >= len(name) - tail for at in range(len(name))]) for name in names]
+
+
+def _leading_trues(flags: list[bool]) -> int:
+    return flags.index(False) if False in flags else len(flags)
 
 
 def _joined(pieces: list[str], is_shared: list[bool]) -> str:
-    text, run = "", ""
-    for piece, shared in zip([*pieces, ""], [*is_shared, False], strict=True):
-        if shared:
-            run += piece
-        else:
-            text += (run if len(run) <= len(_GAP) + 1 else _GAP) + piece
-            run = ""
+    """Join the pieces, with the gap in place of each shared run that it would shorten."""
+    text = ""
+    for shared, run in itertools.groupby(zip(pieces, is_shared, strict=True), key=lambda pair: pair[1]):
+        letters = "".join(piece for piece, _ in run)
+        text += _GAP if shared and len(letters) > len(_GAP) + 1 else letters
     return text

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 INK = "#30343a"
 GUIDE: dict[str, Any] = {"color": style.NEUTRAL, "linewidth": 0.8, "linestyle": "--"}
-_MOST_NUMBERED = 12
+_MOST_NUMBERED, _MOST_NAMED = 12, 24  # spots, and subjects
+_POINTS_FROM_EACH_END = 1500
 
 
 def volcano(figure: Figure, tests: SpotTests) -> None:
@@ -30,7 +31,8 @@ def volcano(figure: Figure, tests: SpotTests) -> None:
     if table.empty:
         style.hint(axes, "No spot could be tested.")
         return
-    x, y = table["log2_fold"].to_numpy(), -np.log10(np.maximum(table["p_value"].to_numpy(), 1e-300))
+    x = table["log2_fold"].to_numpy()
+    y = -np.log10(np.maximum(table["p_value"].to_numpy(), np.finfo(float).tiny))
     significant = table["significant"].to_numpy(bool)
     axes.scatter(x[~significant], y[~significant], s=9, color=style.NEUTRAL, alpha=0.6, linewidths=0)
     keys: list[Any] = [
@@ -42,7 +44,8 @@ def volcano(figure: Figure, tests: SpotTests) -> None:
         inside = table["region"].to_numpy() > 0
         keys += axes.plot(x[inside], y[inside], "o", color=INK, markerfacecolor="none", markeredgewidth=0.6)
         names.append("in a region")
-    for index in np.argsort(np.where(significant, -y, np.inf))[: min(_MOST_NUMBERED, significant.sum())]:
+    strongest_first = np.argsort(-y)
+    for index in strongest_first[significant[strongest_first]][:_MOST_NUMBERED]:
         number = str(table["spot"].iloc[index])
         axes.annotate(number, (x[index], y[index]), (4, 3), textcoords="offset points", fontsize="x-small")
     size = np.log2(tests.fold_change)
@@ -60,14 +63,13 @@ def volcano(figure: Figure, tests: SpotTests) -> None:
 def sam_quantiles(figure: Figure, sam: Sam) -> None:
     """Plot the observed d against what the permutations expect, with the threshold on either side."""
     axes, count = figure.subplots(), len(sam.observed)
-    tail = np.geomspace(1, count, 1500).astype(int)  # the crowded middle is thinned
+    tail = np.geomspace(1, count, _POINTS_FROM_EACH_END).astype(int)  # the crowded middle is thinned
     shown = np.unique(np.concatenate([tail - 1, count - tail]))
     x, y = sam.expected[shown], sam.observed[shown]
     low, high = y <= sam.cut_offs[0], y >= sam.cut_offs[1]
     axes.scatter(x[~low & ~high], y[~low & ~high], s=7, color=style.NEUTRAL, linewidths=0)
-    keys = [
-        axes.scatter(x[at], y[at], s=9, color=c, linewidths=0) for at, c in ((low, style.LOWER), (high, style.HIGHER))
-    ]
+    sides = ((low, style.LOWER), (high, style.HIGHER))
+    keys = [axes.scatter(x[side], y[side], s=9, color=colour, linewidths=0) for side, colour in sides]
     ends = x[[0, -1]]
     axes.plot(ends, ends, color=INK, linewidth=0.8)
     if np.isfinite(sam.threshold):
@@ -107,7 +109,7 @@ def dpls_predictions(figure: Figure, dpls: Dpls) -> None:
             names.append(name)
     axes.axhline(0, color=INK, linewidth=0.8)
     axes.set(xlabel=f"Subjects ({dpls.accuracy:.0%} on the right side)", ylabel="Predicted when left out", xticks=[])
-    if len(table) <= 24:
+    if len(table) <= _MOST_NAMED:
         axes.set_xticks(places, [plain(name, 10) for name in table["subject"]], rotation=90, fontsize="x-small")
     legend_above(axes, keys, names)
     style.open_frame(axes)
@@ -130,5 +132,6 @@ def _sides(comparison: Comparison) -> list[str]:
 
 
 def legend_above(axes: Axes, keys: list[Any], names: list[str]) -> None:
+    """Put a legend in a row over the axes."""
     placing = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "columnspacing": 0.8}
     style.legend(axes, keys, names, ncols=min(len(keys), 4), handlelength=1.2, **placing)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
 from napari_isofmm.fmm.design import columns
 from napari_isofmm.fmm.design.suggestion.reading import likely_group
@@ -85,8 +86,6 @@ def spectrum(
 
 def flagged_ranges(study: Study, regions: Regions) -> np.ndarray:
     """Return where each region of a curve starts and ends on its axis, ``(regions, 2)``."""
-    from scipy import ndimage
-
     x = axis_of(study)[1]
     ends = [(box.start, box.stop - 1) for (box,) in ndimage.find_objects(regions.labels)]
     return np.sort(x[np.array(ends, int).reshape(-1, 2)])

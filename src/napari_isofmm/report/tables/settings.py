@@ -16,6 +16,10 @@ from napari_isofmm.analysis.settings import METHOD_SETTINGS
 from napari_isofmm.analysis.state import ready
 
 
+class OwnTransform(str):
+    """The words that stand for a transform of the user's own, whose code cannot be written down."""
+
+
 def settings_table(analysis: Analysis) -> pd.DataFrame:
     """Return the settings that repeat an analysis, as text."""
     changed = repeatable_settings(analysis)
@@ -28,12 +32,14 @@ def repeatable_settings(analysis: Analysis) -> dict[str, Any]:
     settings, own_contrast = analysis.settings, analysis.settings.contrast
     contrast = ready(analysis.contrast).comparison.text if own_contrast is None else own_contrast
     stated: dict[str, Any] = {"model": plan.asked_formula(analysis), "contrast": contrast}
-    stated |= {"fold_change": settings.fold_change} if settings.delta is None else {}
-    stated |= {"fdr": settings.fdr}
+    if settings.delta is None:
+        stated["fold_change"] = settings.fold_change
+    stated["fdr"] = settings.fdr
     stated |= {name: getattr(settings, name) for name in METHOD_SETTINGS}
     stated |= settings.to_dict()
     if analysis.issued and not are_issued_as_new(analysis):
         stated["picks"] = as_entries(known_picks(analysis).values())
     if not isinstance(stated.get("transform", ""), str | dict):
-        stated["transform"] = f"your own {getattr(settings.transform, 'name', type(settings.transform).__name__)}"
+        name = getattr(settings.transform, "name", type(settings.transform).__name__)
+        stated["transform"] = OwnTransform(f"your own {name}")
     return stated
