@@ -223,7 +223,7 @@ class Settings:
     spectrum_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
 
     spot_options: Mapping[str, Any] = setting({}, kinds.Dictionary())
-    points: Pairs | None = setting(None, kinds.pairs("row, column", longest=3))
+    points: Markers | None = setting(None, kinds.pairs("row, column", longest=3))
 
     model: str | None = setting(
         None,

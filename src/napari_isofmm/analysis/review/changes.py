@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Finding = Mapping[Any, Any] | pd.Series  # a row of a table of regions or findings
+Finding: TypeAlias = Mapping[Any, Any] | pd.Series  # a row of a table of regions or findings
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from napari_isofmm.errors import InputError, listing, unknown
 from napari_isofmm.io.sheets.cells import cell_name, trim
 from napari_isofmm.io.sheets.table_files import read_grid
 
-Table = str | os.PathLike[str] | pd.DataFrame
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 # Headers without case, spaces or punctuation. The first that a table has, with names under it, is read.
 _PICK_HEADERS = ("pick", "picknumber", "pickno", "picknr", "pickid")

@@ -109,7 +109,7 @@ def regions_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
 
 def are_inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return True for each point that is a pixel of an image of this shape."""
-    return ((points >= 0) & (points < shape)).all(axis=1)
+    return np.all((points >= 0) & (points < np.array(shape)), axis=1)
 
 
 def _label_near(labels: np.ndarray, pixel: np.ndarray) -> int:

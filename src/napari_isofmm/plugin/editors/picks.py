@@ -83,7 +83,7 @@ class PickEditor(QWidget):
             lambda index, name: specs.MARK if name == "neighbours" and picks[name][index] else None,
         )
         if chosen is not None and has_picks:
-            self.table.choose(next(iter(np.flatnonzero(picks["pick"] == chosen)), None))
+            self.table.choose(next(iter(picks.index[picks["pick"] == chosen]), None))
         tell(self.remark, _remark(picks))
         if has_picks and self.watcher.layer is not None:
             self._draw(analysis)

@@ -36,7 +36,7 @@ _MOST_SURFACES = 4
 _TITLE_POINTS, _NAME_POINTS = 14, 6.5
 _LONGEST_TITLE = 44  # letters in a line
 _LETTER_WIDTH = 0.62  # of the font's size
-_PLACE_RADIUS = 2  # pixels around a place that is not flagged, in a study without spots
+_PLACE_RADIUS = 2.5  # pixels around a place that is not flagged, in a study without spots
 
 
 def close_up(figure: Figure, analysis: Analysis, region: int | pd.Series) -> None:
@@ -231,16 +231,22 @@ def _footprint(analysis: Analysis, finding: pd.Series) -> np.ndarray:
     if finding.get("region", 0):
         return labels == finding["region"]
     if analysis.proteins is not None and pd.notna(finding.get("protein", np.nan)):
-        bell, (rows, columns) = (
-            analysis.proteins.table.iloc[finding["protein"] - 1],
-            np.indices(labels.shape, sparse=True),
+        bell = analysis.proteins.table.iloc[finding["protein"] - 1]
+        centre, radii = (
+            bell[["row", "column"]].to_numpy(float),
+            HALF_HEIGHT * bell[["sd_row", "sd_column"]].to_numpy(float),
         )
-        distances = np.hypot((rows - bell["row"]) / bell["sd_row"], (columns - bell["column"]) / bell["sd_column"])
-        return distances <= max(HALF_HEIGHT, distances.min())
-    radius = _PLACE_RADIUS if analysis.spots is None else analysis.spots.settings["radius"] + 1
-    place = np.clip([finding[axis] for axis in AXES[labels.ndim]], 0, np.subtract(labels.shape, 1))
-    squares = [(along - at) ** 2 for along, at in zip(np.indices(labels.shape, sparse=True), place, strict=True)]
-    return sum(squares) <= radius * (radius + 1)
+    else:
+        centre = np.clip([finding[axis] for axis in AXES[labels.ndim]], 0, np.subtract(labels.shape, 1))
+        radii = np.full(
+            labels.ndim, _PLACE_RADIUS if analysis.spots is None else analysis.spots.settings["radius"] + 1.5
+        )
+    squares = np.zeros(labels.shape, np.float32)
+    for along in np.ix_(
+        *[(np.arange(side) - at) / radius for side, at, radius in zip(labels.shape, centre, radii, strict=True)]
+    ):
+        squares += along**2
+    return squares <= max(1, squares.min())
 
 
 def _profile(analysis: Analysis, finding: pd.Series) -> tuple[np.ndarray, str]:
