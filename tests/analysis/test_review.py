@@ -9,13 +9,17 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import napari_isofmm as iso
+from napari_isofmm.analysis.markers import axis_ticks
 from napari_isofmm.analysis.review.neighbours import _shares_in_ellipse
 from napari_isofmm.analysis.review.places import from_scan, regions_at, to_scan
 from napari_isofmm.analysis.review.plates import as_issued, plate_and_well
 from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.analysis.steps.spots import edited_points
+from napari_isofmm.cli import commands, main
 from napari_isofmm.geometry import Scan
 from napari_isofmm.report.figures.pick_map import map_pages
+from napari_isofmm.report.folder import Delivery, Reason, output_folder, to_set_aside
+from napari_isofmm.report.manifest import origin_of
 from napari_isofmm.report.picking import pick_list
 from napari_isofmm.report.tables.settings import repeatable_settings
 from napari_isofmm.report.writers import write_csv
@@ -283,3 +287,43 @@ def test_the_map_is_true_to_size_and_its_circles_lie_on_the_spots(analysis, pixe
                 shown.add(pick["pick"])
     assert shown == set(picks["pick"])
     assert (len(maps) > 1) == (pixel_mm == 3.0)
+
+
+def test_a_list_that_may_have_been_cut_is_not_replaced_by_another_numbering(analysis, tmp_path):
+    def deliver(each):
+        delivery = Delivery(tmp_path, ["pick_list.csv", "spots.csv"], origin_of(each))
+        reasons = to_set_aside(delivery)
+        if not reasons:
+            with output_folder(delivery) as staging:
+                for name in delivery.names:
+                    (staging / name).write_text("")
+        return reasons
+
+    assert not deliver(analysis) and not deliver(analysis.update(fdr=0.2))
+    assert deliver(analysis.update(fold_change=3.8)) == {"pick_list.csv": Reason.RENUMBERED}
+    assert not deliver(as_issued(analysis).update(fold_change=3.8))
+
+
+def test_the_command_imports_identifications(analysis, tmp_path, monkeypatch):
+    finished = []
+    monkeypatch.setattr(commands, "_finish", lambda analysis, *_: finished.append(analysis))
+    analysis.save(tmp_path / "cut.isofmm")
+    (tmp_path / "hits.csv").write_text("pick,protein\n2,Actin\n")
+    arguments = [
+        "reopen",
+        tmp_path / "cut.isofmm",
+        "--identifications",
+        tmp_path / "hits.csv",
+        "--out",
+        tmp_path / "new",
+    ]
+    assert main(list(map(str, arguments))) == 0
+    assert by_pick(finished[0]).loc[2, "identification"] == "Actin"
+
+
+def test_axes_have_round_values_at_their_places():
+    settings = iso.Settings(pi_markers=[(10, 4), (310, 7)], mw_markers=[(20, 100), (220, 10)])
+    ticks = axis_ticks(settings, (200, 320), (20, 0))
+    assert ticks["pI"] == pytest.approx({4: 10, 5: 110, 6: 210, 7: 310})
+    assert ticks["mw_kda"][50] == pytest.approx(200 * np.log10(2), abs=0.01)
+    assert axis_ticks(iso.Settings(), (200, 320), (0, 0)) == {}

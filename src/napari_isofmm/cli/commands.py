@@ -62,6 +62,8 @@ def add_commands(subparsers: Any) -> None:
     options.add_result_options(reopen)
     options.add_preparation_options(reopen)
     options.add_running_options(reopen)
+    text = "a CSV or xlsx table that names the protein of each pick number"
+    reopen.add_argument("--identifications", type=Path, metavar="TABLE", help=text)
 
     command("sheet", _sheet, None).add_argument("images", type=Path, help="the folder of scans")
 
@@ -89,6 +91,8 @@ def _reopen(args: argparse.Namespace) -> int:
     """Export a saved analysis again, with a new contrast or other settings."""
     check_folder(args.out, FILES, [args.saved])
     analysis = open_analysis(args.saved, progress=args.progress)
+    if args.identifications is not None:
+        analysis = analysis.identify(args.identifications)
     _finish(revise(analysis, options.settings_from(args, analysis.settings)), args, [args.saved])
     return 0
 

@@ -24,6 +24,7 @@ from napari_isofmm.report.manifest import Entry, Origin, file_digest, read_manif
 SET_ASIDE = "set-aside"  # the sub-folder that takes earlier files, in a dated folder for each occasion
 _STAGING = ".isofmm-writing-"
 _EXPLANATION = "why.txt"
+_NUMBERED = ("pick_*", "*.isofmm")  # what it takes to tell which plug came from which spot
 
 
 class Reason(Enum):
@@ -32,6 +33,7 @@ class Reason(Enum):
     OTHER_STUDY = "From another study"
     OTHER_COMPARISON = "From another comparison, model or choice of samples"
     HAND_WORK = "Made with edits that the new results lack"
+    RENUMBERED = "With other pick numbers or wells, which still hold for any gel that was cut by them"
     EDITED = "Changed since isofmm wrote them"
     UNCHECKED = "From an earlier version of isofmm, which kept no record of their study or of changes to them"
     FOREIGN = "Not written by isofmm"
@@ -140,6 +142,8 @@ def _reason(name: str, entry: Entry | None, delivery: Delivery, progress: Progre
         return Reason.HAND_WORK
     if not gives_way:
         return None
+    if _is_among(name, _NUMBERED) and not entry.origin.numbers_as(delivery.origin):
+        return Reason.RENUMBERED
     try:
         return None if file_digest(delivery.folder / name, progress) == entry.digest else Reason.EDITED
     except OSError:  # what cannot be read cannot be shown to be untouched

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from napari_isofmm.analysis.review.plates import picks_with_wells
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.io.atomic import replacing
 from napari_isofmm.progress import Progress
@@ -21,6 +23,7 @@ MANIFEST = ".isofmm-files"
 _HAND_WORK = ("samples", "landmarks", "exclude", "painted", "restored", "points", "pi_markers", "mw_markers", "picks")
 _CHUNK = 16 * 2**20  # bytes
 _HASH_DIGITS = 32
+_SAME_SPOT = 4  # pixels
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,22 @@ class Origin:
         Whichever apply of the contrasts, the model, and a hash of the sheet of the analysed images.
     hand_work
         The kinds of work done by hand that went into the results.
+    picks
+        For each number of a pick list, its gel, the row and column on that gel's scan, and its well.
     """
 
     study: str
     comparison: dict[str, str]
     hand_work: tuple[str, ...] = ()
+    picks: dict[str, tuple[str, float, float, int]] = field(default_factory=dict)
+
+    def numbers_as(self, other: Origin) -> bool:
+        """Whether each pick number that both have stands for the same place and well."""
+        for number in self.picks.keys() & other.picks.keys():
+            (gel, *place, well), (other_gel, *other_place, other_well) = self.picks[number], other.picks[number]
+            if (gel, well) != (other_gel, other_well) or math.dist(place, other_place) > _SAME_SPOT:
+                return False
+        return True
 
     def compares_as(self, other: Origin) -> bool:
         """Whether the two comparisons agree in every respect that both state."""
@@ -65,7 +79,11 @@ def origin_of(analysis: AnalysisState, contrast: str | None = None) -> Origin:
         comparison["contrast"] = analysis.contrast.comparison.text
         comparison["further contrasts"] = "\n".join(list(analysis.comparisons)[1:])
     hand_work = tuple(name for name in _HAND_WORK if getattr(analysis.settings, name))
-    return Origin(_hash_of_images(ready(analysis.loaded)), comparison, hand_work)
+    issued = [] if analysis.findings is None else picks_with_wells(analysis)
+    picks = {
+        str(each.pick): (each.gel, each.place[0], each.place[1], each.well) for each in issued if each.gel and each.well
+    }
+    return Origin(_hash_of_images(ready(analysis.loaded)), comparison, hand_work, picks)
 
 
 def input_files(analysis: AnalysisState) -> list[Path]:
@@ -112,7 +130,11 @@ def _parse(text: str) -> dict[str, Entry | None]:
         else:
             origin = stored["origin"]
             comparison, hand_work = dict(origin["comparison"]), tuple(map(str, origin["hand_work"]))
-            entries[name] = Entry(stored["digest"], Origin(origin["study"], comparison, hand_work))
+            picks = {
+                number: (str(gel), float(row), float(column), int(well))
+                for number, (gel, row, column, well) in origin.get("picks", {}).items()
+            }
+            entries[name] = Entry(stored["digest"], Origin(origin["study"], comparison, hand_work, picks))
     return entries
 
 

@@ -16,6 +16,7 @@ from napari.utils.colormaps.standardize_color import transform_color
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.concerns.gels import unsure_above
 from napari_isofmm.analysis.markers import axis_ticks
+from napari_isofmm.analysis.review.findings import ELSEWHERE
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.inference.regions import AXES, positions
@@ -167,19 +168,18 @@ def area_of(finding: pd.Series) -> float:
 
 
 def cuts_spec(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter: float | None) -> Spec:
-    """Draw the cutter at each pick, at its true size if that is known, with the pick's number and well."""
+    """Draw the cutter at each pick, at its true size if that is known, with its number."""
     size = diameter or marker_size(loaded)
     colours = transform_color([_CUT, MARK])[(picks["neighbours"] != "").to_numpy(int)]
-    labels = [f"{pick} ({well})" for pick, well in zip(picks["pick"], picks["well"], strict=True)]
     options = {
         "name": "Cuts",
-        "features": {"label": np.array(labels, str)},
+        "features": {name: picks[name].to_numpy(copy=True) for name in ("pick", "well")},
         "size": size,
         "face_color": "transparent",
         "border_color": colours if len(colours) else _CUT,
         "border_width": 0.14,
         "canvas_size_limits": (3, 10_000),
-        "text": {"string": "{label}", "size": 7, "color": _CUT, "anchor": "upper_left", "translation": (0, 0.6 * size)},
+        "text": {"string": "{pick}", "size": 8, "color": _CUT, "anchor": "upper_left", "translation": (0, 0.6 * size)},
     }
     return Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color", "text"))
 
@@ -265,7 +265,7 @@ def _numbers(analysis: Analysis) -> Spec:
     """Number the most convincing findings and all that the user has touched, on discs that show on any spot."""
     findings = ready(analysis.findings)
     is_touched = findings["added"] | (findings["verdict"] != "") | (findings["identification"] != "")
-    table = findings[(findings.index < _MOST_NUMBERED) | is_touched]
+    table = findings[((findings.index < _MOST_NUMBERED) & (findings["status"] != ELSEWHERE)) | is_touched]
     digits = max(len(str(table["pick"].to_numpy().max(initial=0))), 2)
     disc = 4 + 4 * digits  # pixels of the screen, to which napari adds a border of half as many
     colours = transform_color([_DISCS[verdict] for verdict in table["verdict"]] or "white")
@@ -320,10 +320,10 @@ def _text_spec(
 
 
 def _beside(analysis: Analysis, findings: pd.DataFrame) -> np.ndarray:
-    """Return a point up and to the right of each finding, clear of its region."""
+    """Return a point above each finding, clear of its region. Spots lie in rows, so one beside it would mislead."""
     gap = max(ready(analysis.study).shape) / 70
     radii = np.nan_to_num(np.sqrt(findings["area"].to_numpy(float, na_value=np.nan) / np.pi), nan=gap) + gap
-    return positions(findings) + np.outer(radii, [-0.75, 0.75])
+    return positions(findings) + np.outer(radii, [-1, 0])
 
 
 def shown_study(analysis: Analysis) -> Study | None:

@@ -15,7 +15,7 @@ from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import check_markers
 from napari_isofmm.analysis.review import edits
-from napari_isofmm.analysis.review.changes import change_of
+from napari_isofmm.analysis.review.changes import Finding, change_of
 from napari_isofmm.analysis.review.findings import ADDED, LAPSED
 from napari_isofmm.analysis.review.places import anchors_of, are_inside
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
@@ -51,7 +51,7 @@ from napari_isofmm.plugin.views.findings import FINDING_HEADINGS, for_display, r
 from napari_isofmm.plugin.views.plots import Plot
 from napari_isofmm.plugin.views.tables import FrameTable, fit_columns
 from napari_isofmm.report.concerns import caveat
-from napari_isofmm.report.figures.style import HIGHER, LOWER
+from napari_isofmm.report.figures.style import HIGHER, LOWER, NEUTRAL
 from napari_isofmm.report.tables.results import withheld_regions
 
 _VIEWS = {
@@ -220,7 +220,7 @@ class ResultsPage(Page):
             )
             self.table.set_frame(pd.DataFrame())
         else:
-            colours = [HIGHER if change_of(finding).rises else LOWER for finding in findings.to_dict("records")]
+            colours = [_colour_of(finding) for finding in findings.to_dict("records")]
             scrolled = self.table.verticalScrollBar().value()
             self.table.set_frame(
                 for_display(self.analysis),
@@ -391,6 +391,12 @@ class ResultsPage(Page):
                 backlog_of(self.viewer).add("ring", self._draw_ring)  # to show it
         if ring is not None and ring.visible != (wanted := is_marked and not self.viewer.canvas.grid.enabled):
             ring.visible = wanted
+
+
+def _colour_of(finding: Finding) -> str:
+    if not finding["region"]:
+        return NEUTRAL
+    return HIGHER if change_of(finding).rises else LOWER
 
 
 def _headline(analysis: Analysis) -> str:

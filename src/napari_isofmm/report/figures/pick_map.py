@@ -34,6 +34,10 @@ _MM_PER_INCH = 25.4
 _LONGEST_SIDE = 2000  # pixels drawn; larger scans are thinned
 _SCAN_DPI = 200
 _PALENESS = 0.55  # the real spots must show against the printed ones
+_LETTER = np.array([1.3, 2.6])  # the room for one, in a label
+_LABEL_GAPS = (0.7, 3.5, 6.5, 9.5)
+_DIRECTIONS = np.array([(1, 0), (0, -1), (0, 1), (-1, 0), (1, -1), (1, 1), (-1, -1), (-1, 1)])
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.3}
 _CLEAR, _CROWDED = "#0b57d0", "#d9480f"
 
 
@@ -116,22 +120,35 @@ def _draw_scan(axes: Axes, analysis: Analysis) -> None:
 
 
 def _draw_cuts(axes: Axes, picks: pd.DataFrame, diameter: float) -> None:
+    """Draw the cutter at each pick, with a line to a label that covers no other."""
     has_several_plates = picks["plate"].nunique() > 1
-    for pick in picks.to_dict("records"):
-        centre, colour = (pick["x_mm"], pick["y_mm"]), _CROWDED if pick["neighbours"] else _CLEAR
+    centres = picks[["x_mm", "y_mm"]].to_numpy()
+    taken = np.hstack([centres, np.full(centres.shape, diameter)])
+    frame = np.sort([axes.get_xlim(), axes.get_ylim()]).T
+    for pick, centre in zip(picks.to_dict("records"), centres, strict=True):
+        colour = _CROWDED if pick["neighbours"] else _CLEAR
         dashes = (0, (2, 1)) if pick["neighbours"] else "solid"  # for printers without colour
         axes.add_patch(Circle(centre, diameter / 2, fill=False, edgecolor=colour, linewidth=0.7, linestyle=dashes))
+        if np.any((centre < frame[0]) | (centre > frame[1])):
+            continue
         well = f"{pick['plate']}-{pick['well']}" if has_several_plates else pick["well"]
-        is_near_the_edge = centre[0] > axes.get_xlim()[1] - 12
-        axes.annotate(
-            f"{pick['pick']} ({well})",
-            centre,
-            (centre[0] + (diameter / 2 + 0.5) * (-1 if is_near_the_edge else 1), centre[1]),
-            color=colour,
-            fontsize=6,
-            ha="right" if is_near_the_edge else "left",
-            va="center",
-        )
+        label = f"{pick['pick']} ({well})"
+        box = _free_box(centre, diameter, _LETTER * (len(label), 1), taken, frame)
+        taken = np.vstack([taken, box])
+        axes.text(*box[:2], label, color=colour, fontsize=6, ha="center", va="center", bbox=_BACKING)
+        to_label = np.clip(centre, box[:2] - box[2:] / 2, box[:2] + box[2:] / 2) - centre
+        ends = centre + np.outer([diameter / 2 / np.linalg.norm(to_label), 1], to_label)
+        axes.plot(*ends.T, color=colour, linewidth=0.4)
+
+
+def _free_box(
+    centre: np.ndarray, diameter: float, size: np.ndarray, taken: np.ndarray, frame: np.ndarray
+) -> np.ndarray:
+    """Return the x, y, width and height of the box nearest a cut that overlaps the fewest of those `taken`."""
+    middles = np.concatenate([centre + _DIRECTIONS * (size / 2 + diameter / 2 + gap) for gap in _LABEL_GAPS])
+    overlaps = (np.abs(middles[:, None] - taken[:, :2]) < (size + taken[:, 2:]) / 2).all(axis=2).sum(axis=1)
+    sticks_out = ((middles - size / 2 < frame[0]) | (middles + size / 2 > frame[1])).any(axis=1)
+    return np.concatenate([middles[np.lexsort((overlaps, sticks_out))[0]], size])
 
 
 def _draw_instructions(page: Figure, part: str) -> None:
