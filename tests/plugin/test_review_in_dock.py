@@ -100,3 +100,14 @@ def test_the_table_says_why_a_t_test_does_not_agree(small):
     spots = pd.DataFrame({"region": [1], "significant": False, "q_value": 0.004, "fold_change": 1.41})
     shown = for_display(replace(small, spot_tests=replace(small.spot_tests, table=spots)))
     assert shown["t_test"][0] == "significant, but 1.41-fold"
+
+
+def test_a_study_without_findings_can_still_be_picked(open_panel, viewer, small):
+    panel = open_panel(iso.show(small.update(fold_change=50), viewer))
+    assert open_step(panel, "Export").picks.table.frame.empty
+    open_step(panel, "Results").point_at((30, 40))
+    keys(panel.results, "A")
+    settle(panel, plots=False)
+    assert open_step(panel, "Export").picks.table.frame["well"].tolist() == ["A1"]
+    press(panel, panel.undo_button)
+    assert not len(viewer.layers["Cuts"].data)
