@@ -135,7 +135,7 @@ def _draw_cuts(axes: Axes, picks: pd.DataFrame, diameter: float) -> None:
         label = f"{pick['pick']} ({well})"
         box = _free_box(centre, diameter, _LETTER * (len(label), 1), taken, frame)
         taken = np.vstack([taken, box])
-        axes.text(*box[:2], label, color=colour, fontsize=6, ha="center", va="center", bbox=_BACKING)
+        axes.text(box[0], box[1], label, color=colour, fontsize=6, ha="center", va="center", bbox=_BACKING)
         to_label = np.clip(centre, box[:2] - box[2:] / 2, box[:2] + box[2:] / 2) - centre
         ends = centre + np.outer([diameter / 2 / np.linalg.norm(to_label), 1], to_label)
         axes.plot(*ends.T, color=colour, linewidth=0.4)
