@@ -1,11 +1,14 @@
 """Make the pictures in docs/images again, by driving the workbench in a real window. All the gels are simulated.
 
 python -m docs.make_pictures             # under `xvfb-run -s "-screen 0 1600x1000x24"` where there is no display
-python -m docs.make_pictures tutorial    # or `readme`
+python -m docs.make_pictures tutorial    # or `readme`, or `troubles`, which needs no display
+
+The picture of the report needs `chromium` on the PATH.
 """
 
 import argparse
 import os
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -16,10 +19,11 @@ from scipy import ndimage
 
 import napari_isofmm as iso
 from benchmarks import studies
-from tests.plugin.user import open_step, pause, press, settle
+from docs.trouble_pictures import draw_gallery
+from tests.plugin.user import open_step, pause, press, settle, wait_until
 
 IMAGES = Path(__file__).parent / "images"
-WINDOW = (1366, 768)
+WINDOW, REPORT_WINDOW = (1366, 768), (1030, 900)
 LAYER_PANEL = 334  # pixels at the left, cut from the tutorial's pictures
 
 
@@ -29,6 +33,15 @@ def photograph(panel, name, left=LAYER_PANEL):
     picture = Image.fromarray(panel.viewer.window.screenshot(flash=False)[:, left:, :3])
     picture = picture.quantize(256, Image.Quantize.FASTOCTREE) if left else picture  # the README's keeps its greys
     picture.save(IMAGES / f"{name}.png", optimize=True)
+
+
+def photograph_report(analysis, folder):
+    iso.export(analysis, folder)
+    path = IMAGES / "report.png"
+    browser = ["chromium", "--headless", "--no-sandbox", "--hide-scrollbars", f"--user-data-dir={folder / 'browser'}"]
+    view = ["--window-size={},{}".format(*REPORT_WINDOW), f"--screenshot={path}", (folder / "report.html").as_uri()]
+    subprocess.run([*browser, *view], check=True, capture_output=True)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def dirt(shape, strongest, rng):
@@ -75,8 +88,42 @@ def tutorial(panel, folder):
     open_step(panel, "Model")
     photograph(panel, "model")
     panel.viewer.theme = "dark"
+    photograph_report(panel.driver.analysis, folder / "results")
+    review(panel)
     open_step(panel, "Export").destination.line_edit.value = "~/gels/results"
     photograph(panel, "export")
+    more_methods(panel)
+    swapped_labels(panel)
+
+
+def review(panel):
+    results = open_step(panel, "Results")
+    results.table.selectRow(0)
+    for verdict in (results.verdicts.accept, results.verdicts.accept, results.verdicts.reject):
+        press(panel, verdict)
+    photograph(panel, "review")
+
+
+def more_methods(panel):
+    open_step(panel, "Results")
+    dock, methods = panel.viewer.window.add_plugin_dock_widget("napari-isofmm", "More methods")
+    pause(300)
+    press(panel, methods.run_button)
+    wait_until(lambda: not methods.bar.busy)
+    pause(1500)  # for its figures
+    photograph(panel, "more-methods")
+    panel.viewer.window.remove_dock_widget(dock)
+
+
+def swapped_labels(panel):
+    sheet = panel.driver.analysis.loaded.samples.copy()
+    for animal, group in {"mouse02": "treated", "mouse11": "control"}.items():
+        sheet.loc[sheet["animal"] == animal, "group"] = group
+    panel.driver.change(samples=sheet, picks=())
+    settle(panel)
+    press(panel, panel.run_all_button)
+    open_step(panel, "Results")
+    photograph(panel, "concern")
 
 
 def readme(panel, folder):
@@ -90,9 +137,13 @@ def readme(panel, folder):
 def main():
     sets = {"tutorial": tutorial, "readme": readme}
     parser = argparse.ArgumentParser(description="Make the manual's pictures.")
-    parser.add_argument("only", nargs="?", choices=sets)
+    parser.add_argument("only", nargs="?", choices=[*sets, "troubles"])
     only = parser.parse_args().only
     IMAGES.mkdir(exist_ok=True)
+    if only in (None, "troubles"):
+        draw_gallery(IMAGES / "troubles")
+    if only == "troubles":
+        return
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["NAPARI_CONFIG"] = str(Path(scratch) / "napari.yaml")  # default settings, and the user's untouched
         import napari
