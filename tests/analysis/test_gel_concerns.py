@@ -31,7 +31,7 @@ def test_a_sound_study_raises_nothing_and_finds_what_changed():
 
 def test_focus_that_follows_the_groups_is_named_and_gives_no_findings(tmp_path):
     gels = drawn(folds=FOLDS, widening=np.repeat([1, 1.35], 4))
-    assert len(analyse(gels, preparation="basic").regions) > 20
+    assert len(analyse(gels, preparation="basic", count="pixels").regions) > 20
     analysis = analyse(gels)
     (concern,) = analysis.raised
     assert concern.kind == "focus"

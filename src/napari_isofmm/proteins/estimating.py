@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import pandas as pd
 
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
@@ -59,7 +59,7 @@ class ColumnFits:
         known = (self._df_share > 0) & (variance > _LEAST_VARIANCE)
         found = Estimate(*np.full((3, len(variance)), np.nan))
         if known.any():
-            rank = (stats.rankdata(self._clearness[known]) - 0.5) / known.sum()
+            rank = (pd.Series(self._clearness[known]).rank().to_numpy() - 0.5) / known.sum()
             moderated, found.df[known] = moderate(variance[known], np.maximum(df * self._df_share, 1)[known], rank)
             found.value[known] = (weights @ self._effects)[known]
             found.error[known] = np.sqrt(moderated * for_gaps[known] * self._for_unequal_spreads(weights))

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from napari_isofmm.fmm.mixture import mixture_weights
+from napari_isofmm.inference.calibrated.unimodal_prior import t_density
 
 # A narrower spread of changes cannot be told from a slightly too wide spread of errors, so is not taken for changes.
 _NARROWEST = 3.0  # usual standard errors
@@ -46,12 +47,12 @@ def posterior_changes(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray)
     # By symmetry, each uniform is integrated in the lower tail, where the t distribution is precise.
     side = np.where(b < 0, -1, 1)
     uniforms = np.abs(special.stdtr(d, side * (ends - b) / s) - special.stdtr(d, -np.abs(b) / s)) / np.abs(ends)
-    weights, shares = _fit_mixture(np.column_stack([stats.t.pdf(b / s, d) / s, uniforms]))
+    weights, shares = _fit_mixture(np.column_stack([t_density(b / s, d) / s, uniforms]))
     probability = np.sum(shares[:, 1:], axis=1, where=np.sign(ends) == side)
 
     changes = b + s * _GRID
     density = _density_of_changes(changes, ends, weights[1:], len(estimates))
-    density *= stats.t.pdf(_GRID, d)
+    density *= t_density(_GRID, d)
     density /= density.sum(axis=1, keepdims=True)
     below = np.cumsum(density, axis=1) - density / 2
     tail = (1 - LEVEL) / 2
@@ -81,7 +82,7 @@ def probability_of_any_change(f_values: np.ndarray, df_between: float, df: np.nd
     such constants, and of 1 for no change.
     """
     scales = np.concatenate([[1.0], _INFLATIONS])
-    likelihood = stats.f.pdf(np.maximum(f_values, 1e-12)[:, None] / scales, df_between, df[:, None]) / scales
+    likelihood = _f_density(np.maximum(f_values, 1e-12)[:, None] / scales, df_between, df[:, None]) / scales
     return 1 - _fit_mixture(likelihood)[1][:, 0]
 
 
@@ -93,3 +94,9 @@ def _fit_mixture(likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     weights = mixture_weights(likelihood, np.ones(len(likelihood)), imagined)
     joint = likelihood * weights
     return weights, joint / joint.sum(axis=1, keepdims=True)
+
+
+def _f_density(x: np.ndarray, m: float, n: np.ndarray) -> np.ndarray:
+    """Return the density of F with `m` and `n` degrees of freedom. scipy.stats is slow to import."""
+    logs = m / 2 * np.log(m * x / n) - (m + n) / 2 * np.log1p(m * x / n) - special.betaln(m / 2, n / 2)
+    return np.exp(logs) / x

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from napari_isofmm.fmm.design.matrices import Comparison, Design
 from napari_isofmm.inference.any_level import LevelPairs
@@ -84,7 +84,7 @@ class ProteinModel:
             probability[known] = probability_of_any_change(f_values[known], df_between, df[known])
         largest = np.nan_to_num(np.abs(estimates)).argmax(axis=0)
         table = pd.concat([each[largest == pair] for pair, each in enumerate(tables)]).sort_index()
-        table = table.assign(p_value=stats.f.sf(f_values, df_between, df), probability=probability, pair=largest)
+        table = table.assign(p_value=special.fdtrc(df_between, df, f_values), probability=probability, pair=largest)
         return ProteinTests(table.assign(**question.level_columns(estimates, errors)), question.comparison)
 
     def _estimate(self, weights: np.ndarray) -> Estimate:

@@ -53,7 +53,7 @@ class UnimodalPrior:
 
     def null_mass(self, estimate: np.ndarray, sd: np.ndarray, df: np.ndarray) -> np.ndarray:
         """Return the joint density of each estimate and a true value of 0."""
-        return self.null * _t_density(estimate / sd, df) / sd
+        return self.null * t_density(estimate / sd, df) / sd
 
 
 def fit_prior(
@@ -86,7 +86,7 @@ def fit_prior(
     # 3. The likelihood of each pixel under the point mass and under each uniform, and the weights that suit them best.
     uniforms = np.zeros((len(chosen), len(widths)))
     _uniform_masses(b, s, d, widths, np.ones(len(widths)), 0.0, 0.0, _survival_table(), uniforms)
-    likelihood = np.column_stack([_t_density(b / s, d) / s, np.maximum(uniforms, 0)])
+    likelihood = np.column_stack([t_density(b / s, d) / s, np.maximum(uniforms, 0)])
     null_count = _NULL_COUNT * pixels_per_feature
     prior_counts = np.array([null_count, _WIDE_COUNT, *np.full(len(widths) - 1, _OTHER_COUNT)])
     weights = mixture_weights(likelihood, 1 / chance[chosen], prior_counts)
@@ -103,7 +103,7 @@ def _widths(largest: float, sd: np.ndarray) -> np.ndarray:
     return widest / ratio ** np.arange(steps + 1)
 
 
-def _t_density(z: np.ndarray, df: np.ndarray) -> np.ndarray:
+def t_density(z: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Student's density, in half the time of ``scipy.stats.t.pdf``."""
     power = (df + 1) / 2
     log_density = special.gammaln(power) - special.gammaln(df / 2) - power * np.log1p(z * z / df)
