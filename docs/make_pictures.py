@@ -1,7 +1,7 @@
 """Make the pictures in docs/images again, by driving the workbench in a real window. All the gels are simulated.
 
 python -m docs.make_pictures             # under `xvfb-run -s "-screen 0 1600x1000x24"` where there is no display
-python -m docs.make_pictures tutorial    # or `readme`, or `troubles`, which needs no display
+python -m docs.make_pictures workbench   # or `troubles`, which needs no display
 
 The picture of the report needs `chromium` on the PATH.
 """
@@ -18,7 +18,6 @@ from PIL import Image
 from scipy import ndimage
 
 import napari_isofmm as iso
-from benchmarks import studies
 from docs.trouble_pictures import draw_gallery
 from tests.plugin.user import open_step, pause, press, settle, wait_until
 
@@ -72,6 +71,9 @@ def tutorial(panel, folder):
     press(panel, panel.run_all_button)
     results = panel.results
     photograph(panel, "results")
+    press(panel, results.view.buttons["Contrast"])
+    photograph(panel, "workbench", left=0)
+    press(panel, results.view.buttons["Regions"])
     results.table.selectRow(int(np.argmax(results.table.frame["location"] == "in a spot's tail")))
     results.tabs.setCurrentIndex(1)
     photograph(panel, "region")
@@ -126,38 +128,30 @@ def swapped_labels(panel):
     photograph(panel, "concern")
 
 
-def readme(panel, folder):
-    studies.write(studies.make("paper", 1, studies.FULL_SIZE), folder, warp=8, dark_spots=True, seed=1)
-    panel.load.open(folder / "samples.csv")
-    settle(panel)
-    press(panel, panel.run_all_button)
-    photograph(panel, "workbench", left=0)
-
-
-def main():
-    sets = {"tutorial": tutorial, "readme": readme}
-    parser = argparse.ArgumentParser(description="Make the manual's pictures.")
-    parser.add_argument("only", nargs="?", choices=[*sets, "troubles"])
-    only = parser.parse_args().only
-    IMAGES.mkdir(exist_ok=True)
-    if only in (None, "troubles"):
-        draw_gallery(IMAGES / "troubles")
-    if only == "troubles":
-        return
+def photograph_workbench():
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["NAPARI_CONFIG"] = str(Path(scratch) / "napari.yaml")  # default settings, and the user's untouched
         import napari
 
         from napari_isofmm.plugin.dock.menus import open_workbench
 
-        for name in [only] if only else sets:
-            viewer = napari.Viewer()
-            viewer.window.resize(*WINDOW)
-            (Path(scratch) / name).mkdir()
-            panel = open_workbench(viewer)
-            pause(300)
-            sets[name](panel, Path(scratch) / name)
-            viewer.close()
+        viewer = napari.Viewer()
+        viewer.window.resize(*WINDOW)
+        panel = open_workbench(viewer)
+        pause(300)
+        folder = Path(scratch) / "scans"
+        folder.mkdir()
+        tutorial(panel, folder)
+        viewer.close()
+
+
+def main():
+    sets = {"workbench": photograph_workbench, "troubles": lambda: draw_gallery(IMAGES / "troubles")}
+    parser = argparse.ArgumentParser(description="Make the manual's pictures.")
+    parser.add_argument("only", nargs="?", choices=sets)
+    only = parser.parse_args().only
+    for name in [only] if only else sets:
+        sets[name]()
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from napari_isofmm.report.flaws import LOOKS
 
 SEED, CLOSE_UP = 1, (120, 160)
 WHOLE = np.s_[:, :]
+STRONG_FADING = 0.15  # what is left at the far side
 BLUE, ORANGE = np.array([0.15, 0.55, 1.0]), np.array([1.0, 0.6, 0.1])
 MISSING, BACKGROUND_SHADE = "#c8d4c8", 0.03
 
@@ -27,6 +28,9 @@ def prepared(trouble):
     else:
         made = troubles.make(trouble, SEED)
         scans = made.scans
+    if trouble == "fading":  # the simulator's own is too mild to see
+        background = np.median(scans[-1])
+        scans[-1] = background + (scans[-1] - background) * np.geomspace(1, STRONG_FADING, scans.shape[2])
     scanned = iso.Study(scans, made.samples)
     aligned = iso.align(scanned, reference=0)
     return scanned, aligned, iso.clean(aligned)
