@@ -117,6 +117,13 @@ def test_the_demo_opens_napari_only_with_a_display(simulation, tmp_path, monkeyp
     assert str(tmp_path / "analysis.isofmm") in capsys.readouterr().out
 
 
+def test_figures_are_written_when_asked_for(sheet, tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr(commands, "export", lambda *_, figures, **__: asked.append(figures))
+    assert isofmm("run", sheet, "--no-align", "--out", tmp_path, "--figures", "svg") == 0
+    assert asked == ["svg"]
+
+
 def test_a_console_without_unicode_gets_escapes(sheet, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert isofmm("run", sheet, "--no-align", "--out", tmp_path) == 0

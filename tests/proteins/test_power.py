@@ -106,3 +106,10 @@ def test_the_method_takes_differences_where_there_is_no_fold_change_and_refuses_
     for wrong in ({"changes": -1}, {"changes": "2"}, {"changes": []}, {"subjects": 1}, {"share": 5}):
         with pytest.raises(iso.InputError):
             analysis.power(**wrong)
+
+
+def test_spectra_are_judged_at_their_peaks_and_not_on_their_quiet_baseline():
+    rng, peaks = np.random.default_rng(3), np.exp(-(((np.arange(1024) - np.arange(50, 1000, 100)[:, None]) / 5) ** 2))
+    spectra = rng.normal(0, 0.05, (12, 1024)) + rng.normal(8, 1, (12, len(peaks))) @ peaks
+    analysis = iso.analyze(iso.Study(spectra, {"group": list("aaaaaabbbbbb")}, kind="spectrum"), log2=True)
+    assert analysis.power(2)["power"][0] < 0.5

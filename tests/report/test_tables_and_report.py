@@ -24,6 +24,7 @@ from napari_isofmm.report.page.text_tables import text_table
 from napari_isofmm.report.tables import key
 from napari_isofmm.report.tables.results import results_of
 from napari_isofmm.report.tables.xlsx import Sheet, write_xlsx
+from napari_isofmm.report.wording import q_text
 from tests.proteins.test_proteins import PLACES, SHAPE, bell
 from tests.report.test_export import Page
 from tests.troubled import MARKUP
@@ -157,7 +158,7 @@ def test_the_report_shows_the_review_and_one_fold_change(reviewed, folder):
             cells = [
                 f"{region.fold_change:.2f}",
                 f"{region.fold_low:.1f}–{region.fold_high:.1f}",
-                f"{region.q_value:.2g}",
+                q_text(region.q_value),
             ]
             assert " ".join(cells) in re.sub(" +", " ", page.text)
     assert "pI 4 at column 0; pI 7 at column 159" in page.texts and "x" not in page.texts
@@ -173,9 +174,13 @@ def test_the_summary_gives_each_contrast_and_says_at_least(reviewed, capsys):
     bound = reviewed.findings.assign(at_least=True, protein_high=np.inf)
     say_results(replace(reviewed, findings=bound))
     printed, first = " ".join(capsys.readouterr().out.split()), reviewed.findings.iloc[0]
-    assert f"1 at least {first['fold_change']:.2f} over {first['fold_low']:.1f} {first['q_value']:.2g}" in printed
+    assert f"1 at least {first['fold_change']:.2f} over {first['fold_low']:.1f} {q_text(first['q_value'])}" in printed
     assert printed.count("counted in proteins") == 2 and "With 3 subjects in each group" in printed
     assert "does not cover these choices" in printed
+
+
+def test_a_q_value_is_never_written_as_zero():
+    assert [q_text(q) for q in (0.0, 0.0123, 2.34e-5, np.nan)] == ["<1e-12", "0.012", "2.3e-05", ""]
 
 
 def test_the_heat_map_puts_like_profiles_together_and_leaves_out_the_rejected(reviewed):

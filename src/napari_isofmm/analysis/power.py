@@ -17,7 +17,6 @@ from napari_isofmm.proteins.power import CHANGED_SHARE, FEWEST_SUBJECTS, Forecas
 _USUAL_FOLD_CHANGES = (1.5, 2.0, 3.0, 4.0)
 _USUAL_MULTIPLES = (1.0, 1.5, 2.0, 3.0)  # of the least change of interest
 _MOST_POINTS = 400  # that stand for the images, where there are no proteins
-_FEWEST_FEATURES = 10
 
 
 def power_table(
@@ -89,7 +88,7 @@ def _typical_pixels(analysis: AnalysisState) -> tuple[np.ndarray, ...]:
     """Return an even sample of the tops of the spots or peaks, or else of all the pixels that were fitted."""
     mask = ready(analysis.model).mask
     features = analysis.spots or analysis.peaks
-    if features is not None and len(features.table) >= _FEWEST_FEATURES:
+    if features is not None and len(features.table):
         places = features.table[list(AXES[mask.ndim])].to_numpy(int)
         candidates = np.ravel_multi_index(tuple(places.T), mask.shape)
     else:

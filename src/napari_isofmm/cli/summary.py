@@ -54,7 +54,7 @@ def _say_findings(analysis: Analysis) -> None:
         ["No.", wording.change_name(analysis), "95% interval", "q" if has_q_values else "Probability", "Higher in", ""]
     ]
     for finding in ready(analysis.findings).head(min(count, _MOST_FINDINGS)).to_dict("records"):
-        evidence = f"{finding['q_value']:.2g}" if has_q_values else f"{finding['peak_probability']:.2f}"
+        evidence = wording.q_text(finding["q_value"]) if has_q_values else f"{finding['peak_probability']:.2f}"
         remarks = ", ".join(filter(None, (finding.get(name) for name in ("pattern", "identification", "verdict"))))
         change = change_of(finding)
         interval = change.interval.replace("–", " to ")  # for consoles that have only ASCII

@@ -24,6 +24,7 @@ from napari_isofmm.study import Study
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "PyWavelets", "matplotlib")
 _MOST_WARNINGS_LISTED = 5
+_LEAST_Q = 1e-12
 
 
 def plural(study: Study) -> str:
@@ -54,8 +55,7 @@ def counted_unit(analysis: Analysis) -> str:
 
 def change_name(analysis: Analysis) -> str:
     """Return what a finding's change is called."""
-    is_fold = ready(analysis.regions).fold_change is not None or analysis.protein_tests is not None
-    return "Fold change" if is_fold else "Difference"
+    return "Difference" if ready(analysis.regions).fold_change is None else "Fold change"
 
 
 def size_of(change: Change) -> str:
@@ -64,6 +64,13 @@ def size_of(change: Change) -> str:
         return "not measured"
     size = f"{change.size:.2f}" if change.is_fold else f"{change.size:.3g}"
     return f"at least {size}" if change.at_least else size
+
+
+def q_text(q_value: float) -> str:
+    """Write a q-value. The smallest are lost in rounding, and are not 0."""
+    if np.isnan(q_value):
+        return ""
+    return f"<{_LEAST_Q:g}" if q_value < _LEAST_Q else f"{q_value:.2g}"
 
 
 def headline(analysis: Analysis) -> str:
@@ -75,8 +82,8 @@ def overall_headline(analysis: Analysis) -> str:
     """Say what all the contrasts found together."""
     if not analysis.further:
         return headline(analysis)
-    flagged = ready(analysis.findings)["status"].isin([FLAGGED, ELSEWHERE])
-    return _headline(analysis, int(flagged.sum()), " in some contrast, each")
+    count = int(ready(analysis.findings)["status"].isin([FLAGGED, ELSEWHERE]).sum())
+    return _headline(analysis, count, f" in {'at least one' if count else 'any'} contrast, each")
 
 
 def _headline(analysis: Analysis, count: int, link: str) -> str:
@@ -106,7 +113,8 @@ def detectable(analysis: Analysis, power: pd.DataFrame) -> str:
     layout = Layout.of(ready(analysis.model).design, ready(analysis.regions).comparison)
     are_equal = layout.subjects == layout.groups * subjects
     size = f"{subjects:.0f}" if are_equal else f"the equivalent of {subjects:.0f}"
-    opening = f"With {size} {subjects_name(analysis)}, this study"
+    lead = "With" if analysis.protein_tests is not None else "As a rough guide: with"
+    opening = f"{lead} {size} {subjects_name(analysis)}, this study"
     if not np.isfinite(change):
         return f"{opening} is too small to find {WANTED_POWER:.0%} of the changes of any size."
     amount = f"{change:.1f}-fold" if ready(analysis.regions).fold_change else f"{change:.3g}"

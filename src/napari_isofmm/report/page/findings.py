@@ -59,11 +59,14 @@ def contrasts_table(analysis: Analysis) -> pd.DataFrame:
 def _listed(findings: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
     """Return the findings with one change each and its interval in words, and their places in few columns."""
     study, rows = ready(analysis.prepared), findings.to_dict("records")
-    table = findings.filter(["pick", "protein", "identification", "higher_in"])
+    table = findings.filter(["pick", "protein", "identification", "pattern" if "pattern" in findings else "higher_in"])
     changes = [change_of(row) for row in rows]
     table[wording.change_name(analysis)] = [wording.size_of(change) for change in changes]
     table["95% interval"] = [change.interval for change in changes]
-    table = table.join(findings.filter(["q_value" if "q_value" in findings else "peak_probability", "pattern"]))
+    if "q_value" in findings:
+        table["q_value"] = [wording.q_text(row["q_value"]) for row in rows]
+    else:
+        table["peak_probability"] = findings["peak_probability"]
     axes = AXES[len(study.shape)]
     if not (named := [name for name in study.coordinates if name in findings]):
         table[", ".join(axes).capitalize()] = [", ".join(str(row[axis]) for axis in axes) for row in rows]
@@ -81,8 +84,7 @@ def _span(row: dict[Any, Any], axis: str) -> str:
 
 
 def _remarks(row: dict[Any, Any]) -> str:
-    location = row.get("location")
-    remarks = [location] if isinstance(location, str) else []
+    remarks = [text for text in (row["verdict"], row.get("location")) if isinstance(text, str) and text]
     if row.get("found_by") == "both":
         remarks.append("t-test agrees")
     if row.get("saturated") is True:

@@ -143,10 +143,9 @@ def _tables(analysis: Analysis, tables: Mapping[str, pd.DataFrame]) -> dict[str,
 
 
 def _power_in_words(analysis: Analysis, power: pd.DataFrame) -> pd.DataFrame:
-    change_name = "True fold change" if ready(analysis.regions).fold_change else "True difference"
     needed = map(_subjects_in_words, power["subjects_needed"], power["subjects_without_limit"])
     return pd.DataFrame({
-        change_name: [f"{change:.3g}" for change in power["change"]],
+        f"True {wording.change_name(analysis).lower()}": [f"{change:.3g}" for change in power["change"]],
         "This study would find": [_share_in_words(found) for found in power["power"]],
         f"{wording.subjects_name(analysis).capitalize()} to find {WANTED_POWER:.0%}": list(needed),
     })  # fmt: skip

@@ -34,7 +34,7 @@ from napari_isofmm.report.figures import (
 from napari_isofmm.report.page.findings import close_ups
 from napari_isofmm.report.tables.results import Results
 
-_WIDTH, _TWO_LINES = 10.0, 0.45  # inches
+_WIDTH, _TWO_LINES, _SLANTED_NAMES = 10.0, 0.45, 0.8  # inches
 _HALF = (_WIDTH / 2, 3.4)
 _SCREEN_DPI, _PAPER_DPI = 130, 300
 _FLATTEST, _TALLEST, _TALLEST_ALONE = 0.45, 1.1, 0.8  # height over width, of the room that an image gets
@@ -108,11 +108,13 @@ def _curves(figure: Figure, analysis: Analysis) -> None:
 
 
 def _close_up(figure: Figure, analysis: Analysis, finding: pd.Series) -> None:
-    """Draw a close-up, with room over its plot for a title of two lines."""
+    """Draw a close-up, with room around its plot for a title of two lines and for slanted names."""
     region_figures.close_up(figure, analysis, finding)
-    plot = figure.axes[-1]
+    plot, height = figure.axes[-1], figure.get_figheight()
     left, bottom, width, _ = plot.get_position().bounds
-    plot.set_position((left, bottom, width, 1 - bottom - _TWO_LINES / figure.get_figheight()))
+    if plot.xaxis.majorTicks[0].label1.get_rotation():
+        bottom = _SLANTED_NAMES / height
+    plot.set_position((left, bottom, width, 1 - bottom - _TWO_LINES / height))
 
 
 def _volcano(figure: Figure, analysis: Analysis) -> None:

@@ -14,7 +14,7 @@ from napari_isofmm.report.tables.settings import repeatable_settings
 
 _MOST_ROWS = 300
 # In letters: the width of a printed page, the longest text that is not wrapped, and the gap between two columns.
-_PAGE_WIDTH, _LONGEST_UNBROKEN, _GAP = 115, 14, 2
+_PAGE_WIDTH, _LONGEST_UNBROKEN, _GAP = 120, 14, 2
 _MOST_ITEMS = 20  # of a setting that is spelled out
 _HEADINGS = {
     "pick": "No.",
@@ -72,8 +72,14 @@ class TextTable:
 
 
 def text_table(table: pd.DataFrame, file: str, *, most_rows: int = _MOST_ROWS, as_typed: bool = False) -> TextTable:
-    """Round the numbers, word the headings and drop empty columns, unless the table is to stay `as_typed`."""
+    """Round the numbers, word the headings and drop empty columns, unless the table is to stay `as_typed`.
+
+    A column `verdict` is not shown, but decides how its row looks.
+    """
     shown = table.head(most_rows)
+    verdicts = [""] * len(shown)
+    if "verdict" in shown and not as_typed:
+        verdicts, shown = shown["verdict"].tolist(), shown.drop(columns="verdict")
     parts: list[list[Column]] = [[]]
     for name, values in shown.items():
         cells = [_cell(cell, as_typed) for cell in values.tolist()]
@@ -84,7 +90,6 @@ def text_table(table: pd.DataFrame, file: str, *, most_rows: int = _MOST_ROWS, a
         if sum(each.least_width for each in [*parts[-1], column]) > _PAGE_WIDTH:
             parts.append(parts[0][:1])  # the first column names the row, so every part has it
         parts[-1].append(column)
-    verdicts = shown["verdict"].tolist() if "verdict" in shown and not as_typed else [""] * len(shown)
     return TextTable(parts, verdicts, len(table) - len(shown), file)
 
 
