@@ -13,7 +13,7 @@ from napari_isofmm.plugin.dock.menus import open_workbench
 from napari_isofmm.plugin.layers.backlog import Backlog, backlog_of
 from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
 
-FINDINGS = ["Mean gel", "Regions", "Region numbers", "Selected region"]
+FINDINGS = ["Mean gel", "Regions", "Selected region", "Region numbers"]
 ALL_LAYERS = ["Gels", "Mean gel", "Contrast", "Probability", "Spots", *FINDINGS[1:]]
 
 
@@ -86,7 +86,7 @@ def test_the_user_need_not_wait_for_the_layers(panel, viewer, saved, small, turn
     for title in ("Align", "Prepare", "Spots"):
         panel.go_to(title)
     settle(panel, plots=False)
-    assert visible(viewer) == ["Mean gel", "Spots"] and set(names(viewer)) - {"Selected region"} == set(ALL_LAYERS[:-1])
+    assert visible(viewer) == ["Mean gel", "Spots"] and set(names(viewer)) | {"Selected region"} == set(ALL_LAYERS)
     np.testing.assert_array_equal(viewer.layers["Regions"].data, small.update(fold_change=2.0).regions.labels)
 
 
@@ -141,7 +141,7 @@ def test_closing_the_dock_completes_the_layers_and_closing_the_window_drops_them
     start_opening(panel := open_workbench(window_viewer), saved)
     backlog_of(panel.viewer).take_turn()
     window_viewer.window.remove_dock_widget("all")
-    assert names(window_viewer)[:7] == ALL_LAYERS[:7]
+    assert set(names(window_viewer)) | {"Selected region"} == set(ALL_LAYERS)
     panel = open_workbench(window_viewer)
     settle(panel, plots=False)
     window_viewer.layers.clear()

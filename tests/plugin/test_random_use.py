@@ -8,7 +8,7 @@ import napari_isofmm as iso
 from napari_isofmm.plugin.layers import canvas, specs
 from tests.plugin.user import open_step, pause, press, settle, visible
 
-FINDINGS = ["Mean gel", "Regions", "Region numbers", "Selected region"]
+FINDINGS = ["Mean gel", "Regions", "Selected region", "Region numbers"]
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,7 @@ def use_at_random(panel, studies, seed, rounds):
         assert_axes_fit_the_gels(panel)
         if (regions := panel.session.analysis.regions) is not None:
             press(panel, open_step(panel, "Results").view.buttons["Regions"])
-            assert visible(viewer) == FINDINGS[: 3 + bool(len(regions))]
+            assert visible(viewer) == [name for name in FINDINGS if len(regions) or name != "Selected region"]
             np.testing.assert_array_equal(viewer.layers["Regions"].data, regions.labels)
             assert len(panel.results.table.frame) == len(viewer.layers["Region numbers"].data) == len(regions)
 

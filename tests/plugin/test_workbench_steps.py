@@ -52,7 +52,7 @@ def test_steps_run_one_by_one_and_a_change_marks_only_the_later_ones_stale(panel
     while panel.page is not panel.export:
         press(panel, panel.step_button)
     pd.testing.assert_frame_equal(panel.session.analysis.regions.table, small.regions.table)
-    count = len(viewer.layers)  # before Prepare adds the layer of flaws, which leaves with that page
+    count = len(viewer.layers) - len(panel.export.own_layers)  # which leave with their page, as those of Prepare do
     open_step(panel, "Prepare")
     pick(panel, panel.findChild(QComboBox, "normalisation")._magic_widget, "Total intensity")
     assert list(states(panel).values()) == ["done", "done", "stale", "stale", "stale", "stale", "waiting"]
@@ -61,7 +61,7 @@ def test_steps_run_one_by_one_and_a_change_marks_only_the_later_ones_stale(panel
     press(panel, panel.run_all_button)
     assert panel.session.analysis.aligned is aligned
     assert panel.session.analysis.prepared.preprocessing["normalisation"] == "total"
-    assert visible(viewer) == ["Mean gel", "Regions", "Region numbers", "Selected region"]
+    assert visible(viewer) == ["Mean gel", "Regions", "Selected region", "Region numbers"]
     assert len(viewer.layers) == count
 
 

@@ -22,7 +22,7 @@ ROLE = "isofmm"  # the key in a layer's metadata
 # From the bottom of the layer list, so that a layer that is added again does not cover the regions.
 _ORDER = (
     *("gels", "scans", "prepared", "flaws", "overlay", "unsure"),
-    *("mean", "contrast", "probability", "spots", "regions", "axes", "names", "numbers"),
+    *("mean", "contrast", "probability", "spots", "regions", "selected", "axes", "names", "numbers"),
 )
 # Set at every update. Other options (colours, opacity) are set once, and then belong to the user.
 _FOLLOWS_DATA = ("scale", "translate", "units", "features", "contrast_limits")
