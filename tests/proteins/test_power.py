@@ -85,7 +85,7 @@ def test_the_subjects_needed_are_the_fewest_that_suffice():
 @pytest.mark.parametrize(
     ("formula", "contrast", "sheet", "expected"),
     [
-        ("group", "b - a", {"group": list("aaabbbbbbcc")}, Layout(11, 3, 4.0)),
+        ("group", "b - a", {"group": list("aaabbbbbbccc")}, Layout(12, 3, 4.0, is_balanced=False)),
         ("group + (1 | animal)", "b - a", sheet_of("repeats", 5), Layout(10, 2, 5.0)),
         ("group + (1 | animal)", "b - a", sheet_of("paired", 5), Layout(5, 1, 5.0)),
         ("dose", "dose", {"dose": [0.0, 1.5, 2, 3, 4, 5, 7]}, Layout(7, 1, 7.0)),

@@ -18,7 +18,7 @@ import napari_isofmm as iso
 from napari_isofmm.cli.summary import say_results
 from napari_isofmm.gels.cleaning.record import Flaw
 from napari_isofmm.report import export as exporting
-from napari_isofmm.report.figures import heat_map
+from napari_isofmm.report.figures import heat_map, result_figures
 from napari_isofmm.report.page import findings, pictures
 from napari_isofmm.report.page.text_tables import text_table
 from napari_isofmm.report.tables import key
@@ -145,6 +145,13 @@ def test_an_identification_labels_the_tables_and_the_figures(reviewed, folder):
     for name in ("regions", "regions_2", "heat_map"):
         drawings[name].draw(figure := Figure(drawings[name].size))
         assert ["2", *MARKUP.split()] in [text.get_text().split() for axes in figure.axes for text in axes.texts]
+
+
+def test_the_overview_has_a_legend_within_the_figure(reviewed):
+    result_figures.overview(figure := Figure((10, 8)), reviewed)
+    legend = figure.axes[0].get_legend()
+    assert {"rejected by the user", "added or kept by the user"} < {text.get_text() for text in legend.texts}
+    assert all(figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
 
 
 def test_the_report_shows_the_review_and_one_fold_change(reviewed, folder):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import bisect
 from dataclasses import dataclass
+from fractions import Fraction
+from statistics import harmonic_mean
 
 import numpy as np
 from scipy import optimize, special
@@ -33,6 +35,7 @@ class Layout:
     subjects: int
     groups: int
     per_group: float
+    is_balanced: bool = True
 
     @classmethod
     def of(cls, design: Design, comparison: Comparison) -> Layout:
@@ -45,7 +48,7 @@ class Layout:
         sizes = {cell: cells.count(cell) for cell in set(cells)}
         sides = [(comparison.higher,), (comparison.lower,)]
         compared = [sizes[side] for side in sides] if set(sides) <= sizes.keys() else list(sizes.values())
-        return cls(len(cells), len(sizes), round(len(compared) / sum(1 / size for size in compared), 6))
+        return cls(len(cells), len(sizes), float(harmonic_mean(map(Fraction, compared))), len(set(compared)) == 1)
 
     def degrees_of_freedom(self, per_group: float) -> float:
         """Return what a study grown or shrunk to this size leaves for estimating a variance."""

@@ -111,8 +111,7 @@ def detectable(analysis: Analysis, power: pd.DataFrame) -> str:
     """Say what a study could have detected, given its `Analysis.power`."""
     subjects, change = power["subjects"].iloc[0], power["detectable"].iloc[0]
     layout = Layout.of(ready(analysis.model).design, ready(analysis.regions).comparison)
-    are_equal = layout.subjects == layout.groups * subjects
-    size = f"{subjects:.0f}" if are_equal else f"the equivalent of {subjects:.0f}"
+    size = f"{subjects:.0f}" if layout.is_balanced else f"the equivalent of {subjects:.0f}"
     lead = "With" if analysis.protein_tests is not None else "As a rough guide: with"
     opening = f"{lead} {size} {subjects_name(analysis)}, this study"
     if not np.isfinite(change):

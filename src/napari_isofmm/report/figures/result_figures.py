@@ -95,7 +95,8 @@ def overview(figure: Figure, analysis: Analysis) -> None:
     _label(axes, analysis, pd.concat([findings[findings["region"] > 0], added]), plane)
     if keys:
         lines, meanings = zip(*keys, strict=True)
-        style.legend(axes, lines, meanings, ncols=len(keys), loc="lower center", bbox_to_anchor=figure.bbox)
+        foot = {"loc": "lower center", "bbox_to_anchor": (0.5, 0), "bbox_transform": figure.transFigure}
+        style.legend(axes, lines, meanings, ncols=len(keys), **foot)
 
 
 def labelled_findings(analysis: Analysis) -> pd.DataFrame:
