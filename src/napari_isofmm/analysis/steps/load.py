@@ -36,7 +36,9 @@ class Load(Step):
             study = self._given_study(analysis, progress)
         else:
             source, folder = arranged_source(analysis.source, analysis.settings)
-            study = load(source, **(self.values(analysis) | {"folder": folder}), progress=progress)
+            keywords = self.values(analysis)
+            keywords["folder"] = folder
+            study = load(source, **keywords, progress=progress)
         return Made({"loaded": study}, study.notes)
 
     def describe(self, analysis: AnalysisState) -> Iterator[str]:

@@ -74,6 +74,6 @@ def with_followers(steps: Collection[str]) -> list[str]:
     return found
 
 
-LAST_STEP = _IN_ORDER[-1].name
+LAST_STEP: str = _IN_ORDER[-1].name
 if unread := [name for name in STEPS if name not in leading_to(LAST_STEP)]:
     raise RuntimeError(f"The steps {unread} would never run. Name each in `needs` of a later step.")
