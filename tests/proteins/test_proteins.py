@@ -12,6 +12,7 @@ from napari_isofmm.proteins.measuring import Proteins
 from napari_isofmm.proteins.prior import posterior_changes
 from napari_isofmm.proteins.testing import ProteinModel
 from napari_isofmm.proteins.unmixing import Unmixer
+from napari_isofmm.report.figures.views import groups_of
 
 SHAPE = (120, 160)
 PLACES = np.array([(row, column) for row in range(14, 110, 18) for column in range(14, 150, 22)], float)
@@ -88,6 +89,11 @@ def test_each_of_several_contrasts_is_what_it_would_be_alone(time_course):
     pd.testing.assert_frame_equal(alone.spot_tests.table, time_course.by_contrast()[2].spot_tests.table)
     numbers = [listed(time_course.comparisons[text]).loc[EARLY, "protein"] for text in ("6 h - 0 h", "24 h - 6 h")]
     assert numbers[0] == numbers[1]
+
+
+def test_figures_show_the_levels_in_their_natural_order(time_course):
+    renamed = time_course.loaded.samples.replace({"0 h": "control", "6 h": "low", "24 h": "high"})
+    assert groups_of(time_course.update(samples=renamed))[1] == ("control", "low", "high")
 
 
 def test_any_level_finds_each_pattern(time_course):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 from pathlib import Path
 
 from magicgui.types import FileDialogMode
@@ -16,6 +15,7 @@ from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.pipeline import advance
 from napari_isofmm.analysis.review.places import pick_gel
 from napari_isofmm.analysis.review.plates import as_issued
+from napari_isofmm.permissions import can_write_in
 from napari_isofmm.plugin.dock import saving
 from napari_isofmm.plugin.dock.controls import Form, button, drop_down, equip, note, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
@@ -55,6 +55,8 @@ class ExportPage(Page):
         )
         self.destination.choose_btn.text = "Choose…"
         self.destination.choose_btn.tooltip = "Choose an existing folder."
+        formats = drop_down([("In the report only", ""), ("Also as PDF files", "pdf"), ("Also as SVG files", "svg")])
+        self.figures = where.add("Figures", formats, "PDF and SVG figures can be scaled and edited for a paper.")
         self.gel = form.add("Gel to cut", drop_down(), "The pick list gives positions on this gel's original scan.")
         self.gel.changed.connect(lambda name: driver.change(pick_gel=name))
         self.cutter = self.bind("cutter_mm", FloatSpinBox(value=1, min=0.1, max=20, step=0.1))
@@ -111,7 +113,7 @@ class ExportPage(Page):
             origin = self.session.origin
             has_files = origin is not None and origin.files is not None
             beside = preferences.recall("folder", "") if has_files else ""
-            parent = Path(beside) if beside and os.access(beside, os.W_OK) else Path.home()
+            parent = Path(beside) if beside and can_write_in(Path(beside)) else Path.home()
             names = itertools.chain(["results"], (f"results-{number}" for number in itertools.count(2)))
             unused = next(name for name in names if not (parent / name).exists())
             self._proposed = self.destination.line_edit.value = str(parent / unused)
@@ -136,11 +138,13 @@ class ExportPage(Page):
         self.driver.task(look, go_on)
 
     def _write(self, analysis: Analysis, folder: Path, remark: str) -> None:
+        figures = self.figures.value or None
+
         def write(progress: Progress) -> tuple[Analysis, list[Path]]:
             from napari_isofmm.report.export import export
 
             finished = advance(analysis, progress=progress)
-            return as_issued(finished), export(finished, folder, progress=progress)
+            return as_issued(finished), export(finished, folder, figures=figures, progress=progress)
 
         def announce(result: tuple[Analysis, list[Path]]) -> None:
             issued, files = result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from napari_isofmm.analysis.markers import axis_ticks
 from napari_isofmm.analysis.review.findings import present_findings
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.fmm.design import columns
+from napari_isofmm.fmm.design.levels import natural_order
 from napari_isofmm.fmm.design.suggestion.reading import likely_group
 from napari_isofmm.gels.requirements import is_log2
 from napari_isofmm.report.figures import style
@@ -36,8 +38,11 @@ def groups_of(analysis: Analysis) -> tuple[np.ndarray, tuple[str, ...]]:
     cells = [level_names(samples[name]) for name in factors]
     names = np.array([", ".join(row) for row in zip(*cells, strict=True)], object)
     if not 0 < len(set(names)) <= _MOST_GROUPS:
-        names = np.full(len(samples), "all", object)
-    return names, columns.sorted_levels(names)
+        return np.full(len(samples), "all", object), ("all",)
+    if analysis.model is None:
+        return names, natural_order(names)
+    combinations = itertools.product(*(analysis.model.design.levels[name] for name in factors))
+    return names, tuple(name for name in map(", ".join, combinations) if name in set(names))
 
 
 def level_names(column: pd.Series) -> list[str]:
