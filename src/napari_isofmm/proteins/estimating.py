@@ -60,24 +60,28 @@ class ColumnFits:
         found = Estimate(*np.full((3, len(variance)), np.nan))
         if known.any():
             rank = (pd.Series(self._clearness[known]).rank().to_numpy() - 0.5) / known.sum()
-            moderated, found.df[known] = moderate(variance[known], np.maximum(df * self._df_share, 1)[known], rank)
+            inflation, df_share = self._for_unequal_spreads(weights)
+            df = np.maximum(df * self._df_share * df_share, 1)
+            moderated, moderated_df = moderate(variance[known], df[known], rank)
+            # The prior does not know which subjects gave a protein its spread, so the same share of it is lost.
+            found.df[known] = df[known] + df_share * (moderated_df - df[known])
             found.value[known] = (weights @ self._effects)[known]
-            found.error[known] = np.sqrt(moderated * for_gaps[known] * self._for_unequal_spreads(weights))
+            found.error[known] = np.sqrt(moderated * for_gaps[known] * inflation)
         return found
 
-    def _for_unequal_spreads(self, weights: np.ndarray) -> float:
-        """Return the factor on a pooled variance that allows for subjects, such as a small group, that vary more.
+    def _for_unequal_spreads(self, weights: np.ndarray) -> tuple[float, float]:
+        """Return the factors on a pooled variance and on its degrees of freedom, where some subjects vary more.
 
         One protein cannot tell how much each subject varies, but all of them together can.
         """
         is_whole = np.isfinite(self._values).all(axis=0)
         has_own_variances = sum(not component.random for component in self._design.components) > 1
         if has_own_variances or not is_whole.any():
-            return 1.0
+            return 1.0, 1.0
         try:
             scores = subject_scores(self._design, weights)
         except InputError:
-            return 1.0
+            return 1.0, 1.0
         values = scores.averaging @ self._values[:, is_whole]
         squares = (values - scores.basis @ (scores.basis.T @ values)) ** 2
         room = 1 - (scores.basis**2).sum(axis=1)  # each subject's share of the degrees of freedom
@@ -85,7 +89,9 @@ class ColumnFits:
         spreads = np.exp(np.log(squares + _LEAST_VARIANCE).mean(axis=1)) / np.maximum(room, _ROUNDING)
         pooled = np.average(spreads, weights=room)
         spreads[room < _ROUNDING] = pooled
-        return max(float(np.average(spreads, weights=scores.estimator**2) / pooled), 1.0)
+        inflation = np.average(spreads, weights=scores.estimator**2) / pooled
+        df_share = pooled**2 / np.average(spreads**2, weights=room)  # Satterthwaite's
+        return max(float(inflation), 1.0), float(df_share)
 
 
 def recentred(estimate: Estimate) -> Estimate:

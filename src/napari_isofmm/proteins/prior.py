@@ -11,7 +11,7 @@ from napari_isofmm.fmm.mixture import mixture_weights
 from napari_isofmm.inference.calibrated.unimodal_prior import t_density
 
 # A narrower spread of changes cannot be told from a slightly too wide spread of errors, so is not taken for changes.
-_NARROWEST = 3.0  # usual standard errors
+_NARROWEST = 4.0  # usual standard errors
 _WIDTH_RATIO = 1.4
 _UNCHANGED_COUNT, _UNCHANGED_SHARE = 10.0, 0.1  # imagined proteins that did not change, at most this share of the real
 _TINY_COUNT = 1e-3

@@ -17,6 +17,7 @@ from napari_isofmm.proteins.measuring import Proteins
 from napari_isofmm.proteins.prior import posterior_changes, probability_of_any_change
 
 _LEAK = 0.15  # the share of what a neighbour would lend a protein that may be left after they are told apart
+_DILUTION = 0.1  # the share of a change that unseen neighbours, alignment and cleaning may take; they never add
 _PURE = 0.7  # a protein with less of the signal at its place cannot be wholly told from its neighbours
 _LOPSIDED_T, _LOPSIDED_SHARE = 3.0, 0.05  # standard errors, and widths for each doubling
 _DETECTED = 2.0  # log2 times the detection limit
@@ -59,6 +60,7 @@ class ProteinModel:
             low[known], high[known] = changes.low, changes.high
         at_least = known & self._is_lower_bound(estimate, comparison.weights)
         rises = estimate.value > 0
+        understatement = np.where(at_least, np.inf, _DILUTION * np.abs(fold))
         table = proteins.table[["protein", "row", "column"]].assign(
             estimate=estimate.value,
             standard_error=estimate.error,
@@ -66,8 +68,8 @@ class ProteinModel:
             p_value=2 * special.stdtr(estimate.df, -np.abs(estimate.value / estimate.error)),
             probability=probability,
             protein_log2_fold=fold,
-            protein_low=np.where(at_least & ~rises, -np.inf, low),
-            protein_high=np.where(at_least & rises, np.inf, high),
+            protein_low=low - np.where(rises, 0, understatement),
+            protein_high=high + np.where(rises, understatement, 0),
             at_least=at_least,
             higher_in=np.where(rises, comparison.higher, comparison.lower),
         )
