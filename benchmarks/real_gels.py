@@ -90,7 +90,8 @@ def main():
     paired = [paired_study(seed) for seed in range(first, last + 1)]
 
     def row(preparation):
-        found, elsewhere = np.transpose([score(analyse(each, preparation=preparation), at) for each, at in paired])
+        methods = {"preparation": preparation, "count": "proteins" if preparation == "thorough" else "pixels"}
+        found, elsewhere = np.transpose([score(analyse(each, **methods), at) for each, at in paired])
         return preparation, f"{found.mean():.1f}, {found.min()}", f"{elsewhere.mean():.1f}, {elsewhere.max()}"
 
     header = ["Preparation", f"Found of {PROTEINS}: mean, least", "Other regions: mean, most"]

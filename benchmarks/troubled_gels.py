@@ -31,6 +31,7 @@ def analyse(scans, samples, preparation):
             reference="gel01.tif",
             preparation=preparation,
             allow_for_batches=preparation == "thorough",
+            count="proteins" if preparation == "thorough" else "pixels",
         )
 
 

@@ -136,7 +136,8 @@ def plain_proteins(amounts):
     count = amounts.shape[1]
     table = pd.DataFrame({"protein": range(count), "row": 0, "column": 0, "purity": 1.0, "detection_limit": -50.0})
     offsets = np.zeros((2, *amounts.shape))
-    return Proteins(table, amounts, np.arange(count, dtype=float), offsets, np.zeros((2, 0), int), np.zeros(0))
+    levels = np.arange(count, dtype=float)
+    return Proteins(table, amounts, levels, levels, offsets, np.zeros((2, 0), int), np.zeros(0))
 
 
 def test_estimates_with_gaps_equal_differences_of_means():

@@ -43,8 +43,9 @@ class Proteins:
     amounts
         ``(gels, proteins)`` log2 amounts, free of the background and the neighbours. NaN where a gel misses a protein.
         DIGE amounts are ratios to the standard.
-    levels
-        Each protein's mean log2 amount, before any ratio.
+    levels, clearness
+        Each protein's mean log2 amount, before any ratio; and how far it is above its detection limit, in log2, in a
+        mean that the gels with least of it decide, as they do its noise.
     offsets
         ``(2, gels, proteins)``: how far each spot lies from its usual place, down and across, in its own widths.
     neighbours, lent
@@ -55,17 +56,13 @@ class Proteins:
     table: pd.DataFrame
     amounts: np.ndarray
     levels: np.ndarray
+    clearness: np.ndarray
     offsets: np.ndarray
     neighbours: np.ndarray
     lent: np.ndarray
 
     def __len__(self) -> int:
         return len(self.table)
-
-    @property
-    def clearness(self) -> np.ndarray:
-        """How far each protein's usual amount lies above its detection limit, in log2."""
-        return self.levels - self.table["detection_limit"].to_numpy()
 
     def __repr__(self) -> str:
         return f"Proteins({len(self)} on {len(self.amounts)} gels)"
@@ -132,7 +129,9 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
             "detection_limit": np.log2(limits) + log2_areas,
         }
     )
-    return Proteins(table, amounts, np.log2(usual) + log2_areas, offsets, np.array([overlaps.row, overlaps.col]), lent)
+    clearness = -np.log2(np.ma.masked_invalid((limits / heights) ** 2).mean(axis=0).filled(1)) / 2
+    neighbours = np.array([overlaps.row, overlaps.col])
+    return Proteins(table, amounts, np.log2(usual) + log2_areas, clearness, offsets, neighbours, lent)
 
 
 def _mean_of(images: Iterable[np.ndarray]) -> np.ndarray:

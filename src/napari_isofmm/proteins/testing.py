@@ -105,8 +105,8 @@ class ProteinModel:
         proteins, size = self._proteins, np.abs(estimate.value)
         is_mixed = proteins.table["purity"].to_numpy() < _PURE
         # The usual amount is the mean of the two sides, which differ by `size`.
-        lower_side = proteins.clearness + 1 - np.logaddexp2(0, np.nan_to_num(size))
-        vanishes = lower_side < _DETECTED
+        lower_side = proteins.levels + 1 - np.logaddexp2(0, np.nan_to_num(size))
+        vanishes = lower_side < proteins.table["detection_limit"].to_numpy() + _DETECTED
         for offsets in self._offsets:  # a spot that leans as it grows holds two proteins, of which one changed
             lean = offsets.estimate(weights)
             is_mixed |= np.abs(lean.value) > np.maximum(_LOPSIDED_T * lean.error, _LOPSIDED_SHARE * size)

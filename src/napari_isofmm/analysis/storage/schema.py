@@ -75,7 +75,7 @@ SCHEMA = {
     "peaks": stored(Peaks, "table axis_name axis mean effects signal_to_noise delta fdr notes"),
     "principal components": stored(PrincipalComponents, "basis"),
     "protein tests": stored(ProteinTests, "table comparison"),
-    "proteins": stored(Proteins, "table amounts levels offsets neighbours lent"),
+    "proteins": stored(Proteins, "table amounts levels clearness offsets neighbours lent"),
     "rectangular wavelets": stored(RectangularWavelets, "wavelet shape"),
     "regions": stored(Regions, "labels table threshold probability delta fold_change fdr comparison cost_ratio"),
     "remedy": stored(Remedy, "label changes"),
