@@ -25,7 +25,7 @@ def score(scenario, seed):
     for preparation in PREPARATIONS:
         with iso.compute(threads=1):
             study = iso.Study(made.scans, made.samples)
-            regions = iso.analyze(study, align=False, preparation=preparation, **question).regions
+            regions = iso.analyze(study, align=False, preparation=preparation, count="pixels", **question).regions
         by_pixel = studies.score(regions.labels > 0, planted_contrast(made))
         hidden = hidden_proteins.score(hidden_proteins.from_regions(regions), made.spots)[0]
         rows.append([by_pixel["fdp"], by_pixel["power"], by_pixel["any"], *hidden])

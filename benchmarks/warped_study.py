@@ -19,7 +19,12 @@ def analyse(study, seed, *, warp=0, align=True):
         studies.write(study, Path(folder), warp, dark_spots=True, seed=seed)
         sheet = Path(folder) / "samples.csv"
         return iso.analyze(
-            sheet, model="group + (1 | animal)", contrast="control - long", align=align, preparation="basic"
+            sheet,
+            model="group + (1 | animal)",
+            contrast="control - long",
+            align=align,
+            preparation="basic",
+            count="pixels",
         )
 
 
