@@ -40,6 +40,7 @@ def test_file_names_give_the_groups_and_subjects_in_one_click(panel, bare_folder
     panel.load.sheet.names_menu.actions()[0].trigger()
     filled = panel.driver.settings.samples
     assert (filled["group"], filled["subject"]) == tuple(map(tuple, small.loaded.samples[["group", "animal"]].T.values))
+    assert "Subjects: control, treated" not in [action.text() for action in panel.load.sheet.names_menu.actions()]
 
 
 @pytest.mark.parametrize(

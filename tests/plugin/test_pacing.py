@@ -73,7 +73,7 @@ def test_a_saved_analysis_comes_one_layer_a_turn(panel, viewer, saved):
     assert names(viewer) == ALL_LAYERS and visible(viewer) == FINDINGS
     assert all(viewer.layers[name].colorbar.visible for name in ALL_LAYERS[:4])
     assert viewer.dims.point[0] == 0 and panel.results.view.buttons["Regions"].isChecked()
-    assert viewer.canvas.overlays.text.text == "Red: higher in treated    Blue: higher in control"
+    assert viewer.canvas.overlays.text.text == "Mean gel    Red: higher in treated    Blue: higher in control"
 
 
 @pytest.mark.parametrize("turns", [0, 3, 8])

@@ -57,7 +57,9 @@ def test_from_verdicts_to_identified_proteins(finished, viewer, analysis, questi
     press(panel, panel.step_button)
     assert questions.asked == ["Earlier results"] and not (tmp_path / "set-aside").exists()
 
+    panel.step_button.setFocus()
     open_step(panel, "Results").fold_change.value = 50
+    assert panel.window().focusWidget() is results.table  # the keys work without a click
     settle(panel, plots=False)
     assert results.table.frame["pick"].tolist() == [1, 2, 3, count + 1]
     assert viewer.layers["Proteins"].text.values[0].strip() == "{Actin}"

@@ -191,7 +191,8 @@ def test_markers_add_pi_and_weight_to_the_regions(finished, viewer):
     for index, (point, pi, weight) in enumerate([((0, 0), "4", "100"), ((100, 150), "7,0", "10")]):
         viewer.layers["pI and weight markers"].add(point)
         settle(finished)
-        page.markers.table.item(index, 0).setText(pi)
+        assert finished.window().focusWidget() is page.markers.table  # so that the values can be typed at once
+        page.markers.table.currentItem().setText(pi)
         page.markers.table.item(index, 1).setText(weight)
         settle(finished)
     table = open_step(finished, "Results").table.frame

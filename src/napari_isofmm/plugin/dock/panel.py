@@ -154,6 +154,8 @@ class Panel(QWidget):
         self._on_change()
         if page is not left:
             scenes.fit_view(self.viewer)
+            if self.isAncestorOf(self.window().focusWidget()):  # not while the user types elsewhere in napari
+                page.take_keys()
 
     def _remove_helper_layers(self, kept: Page | None) -> None:
         others = [page for page in self.pages.values() if page is not kept]
@@ -224,6 +226,8 @@ class Panel(QWidget):
             preferences.remember(study={"source": source, "model": settings.model, "contrast": settings.contrast})
         if self.page is not self.results:
             self.go_to("Results")
+        elif self.window().focusWidget() is self:
+            self.results.take_keys()
         self.display.frame()
         self.bar.say(" ".join(filter(None, (page.caution() for page in self.pages.values()))), "warning")
 
@@ -289,16 +293,21 @@ class Panel(QWidget):
         self.step_button.setText(f"Next: {self._following(page)}  ›" if moves_on else page.action)
         tip = self.pages[self._following(page)].purpose if moves_on else blocker or page.purpose
         self.step_button.setToolTip(plain_tooltip(tip))
-        self.step_button.setEnabled(is_loaded and (is_done or (is_idle and not blocker)))
+        self._enable(self.step_button, is_loaded and (is_done or (is_idle and not blocker)))
         is_finished = "review" in self.driver.done
-        self.run_all_button.setEnabled(
-            is_loaded and is_idle and not (is_finished and page in (self.results, self.export))
-        )
+        has_nothing_to_run = is_finished and page in (self.results, self.export)
+        self._enable(self.run_all_button, is_loaded and is_idle and not has_nothing_to_run)
         restyle(self.run_all_button, "" if is_finished else "primary")
         restyle(self.step_button, "primary" if is_finished else "")
         self.save_button.setEnabled(is_loaded)
-        self.undo_button.setEnabled(self.session.settings_at(-1) is not None)
+        self._enable(self.undo_button, self.session.settings_at(-1) is not None)
         self.redo_button.setVisible(self.session.settings_at(1) is not None)
+
+    def _enable(self, control: QWidget, enabled: bool) -> None:
+        """Qt would pass a disabled button's focus on to napari's slider, which swallows keys and the next click."""
+        if not enabled and self.window().focusWidget() is control:
+            self.setFocus()
+        control.setEnabled(enabled)
 
     def _on_adopted(self) -> None:
         self.page.leave()

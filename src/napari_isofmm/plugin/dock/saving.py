@@ -81,6 +81,8 @@ class _CloseGuard(QObject):
         # A script's `viewer.close()` removes the layers first, and cannot be refused. Its edits stay recoverable.
         if not event.spontaneous() and not viewer.layers:
             return False
+        if (focused := watched.focusWidget()) is not None:
+            focused.clearFocus()  # text that is still being typed becomes an edit
         if may_leave_study(self._session, watched):
             self._session.give_up_edits()
             return False

@@ -17,6 +17,16 @@ from napari_isofmm.plugin.layers.specs import MARK, marker_size, shown_study
 from napari_isofmm.plugin.views.tables import cell, style_table
 
 _EDGE = 8.0  # where a marker is drawn whose other coordinate was not given
+_HOW = (
+    "Press Place markers, click a known protein or a ladder band, and type its pI, then Tab and its weight. "
+    "Two of a kind add an axis to the gel and a column to every table."
+)
+
+
+class _MarkerTable(QTableWidget):
+    def keyPressEvent(self, event: Any) -> None:
+        super().keyPressEvent(event)
+        event.accept()  # Qt passes a value's first digit on, and napari would take it as the choice of a tool
 
 
 class MarkerEditor(QWidget):
@@ -29,7 +39,7 @@ class MarkerEditor(QWidget):
         self.watcher = Watcher(self, driver.session, "markers", self._on_points)
         self.place = button("Place markers", "Click proteins or ladder bands on the gel.", self.present, checkable=True)
         self.remove = button("Remove", "Remove the selected marker, or else the last.", self._remove)
-        self.table = QTableWidget(0, 2)
+        self.table = _MarkerTable(0, 2)
         self.table.setHorizontalHeaderLabels(["pI", "Weight (kDa)"])
         self.table.setToolTip(plain_tooltip("Type what you know of each marker: its pI, its weight, or both."))
         style_table(self.table)
@@ -38,8 +48,7 @@ class MarkerEditor(QWidget):
         self.table.itemChanged.connect(self._on_cell)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 6, 0, 0)
-        how = "Click known proteins or ladder bands, and type their values. Two of a kind add a column to every table."
-        for widget in (note(how), row(self.place, self.remove), self.table):
+        for widget in (note(_HOW), row(self.place, self.remove), self.table):
             layout.addWidget(widget)
 
     def refresh(self) -> None:
@@ -109,8 +118,12 @@ class MarkerEditor(QWidget):
             if 0 <= marker < len(self._markers) and marker not in seen:  # a new point copies the selected one's
                 values[index] = self._markers[int(marker), 2:]
                 seen.add(marker)
+        was_added = len(values) > len(self._markers)
         self._markers = np.hstack([np.round(layer.data, 1), values])
         self._commit()
+        if was_added:  # its values are typed next, and on the canvas digits would choose napari's tools
+            self.table.setCurrentCell(len(values) - 1, 0)
+            self.table.setFocus()
 
     def _on_cell(self, item: QTableWidgetItem) -> None:
         text = item.text().strip()

@@ -84,7 +84,7 @@ class PickEditor(QWidget):
         )
         if chosen is not None and has_picks:
             self.table.choose(next(iter(picks.index[picks["pick"] == chosen]), None))
-        tell(self.remark, _remark(picks))
+        tell(self.remark, _remark(analysis, picks))
         if has_picks and self.watcher.layer is not None:
             self._draw(analysis)
 
@@ -112,7 +112,9 @@ class PickEditor(QWidget):
             return
         self._driver.change(picks=edits.identified(analysis, names))
         unnamed = set(self._picks["pick"][self._picks["identification"] == ""]) - names.keys()
-        report = f"Named {len(names):,} of the picks from {Path(path).name}; {len(unnamed):,} without a name remain."
+        report = f"Named {len(names):,} of the picks from {Path(path).name}."
+        if unnamed:
+            report += f" That leaves {len(unnamed):,} unnamed."
         self._driver.run("review", lambda: self._driver.bar.say(report))
 
     def _ask_for_table(self) -> None:
@@ -193,12 +195,14 @@ def _for_display(picks: pd.DataFrame) -> pd.DataFrame:
     return picks[[name for name in _COLUMNS if (picks[name].notna() & picks[name].astype(bool)).any()]]
 
 
-def _remark(picks: pd.DataFrame) -> str:
+def _remark(analysis: Analysis, picks: pd.DataFrame) -> str:
     if picks.empty:
         return ""
     remarks = []
     if picks["x_mm"].isna().all():
-        remarks.append("This scan does not state its pixel size. Type it, for millimetres and a map at true size.")
+        remarks.append("This scan does not state its pixel size. Type it in mm (25.4 ÷ dpi), for a map at true size.")
+    if (np.diag(loaded_to_scan(analysis)) <= 0).any():
+        remarks.append("This scan is shown mirrored or turned, as set in Load. x and y are those of its file.")
     for opening, is_meant in (
         ("A neighbour is in the cutter", picks["neighbours"] != ""),
         ("Off this scan", ~picks["on_scan"]),

@@ -209,7 +209,8 @@ class SheetEditor(QTableWidget):
         if group is not None:
             offers.append({"group": group} if subject is None else {"group": group, "subject": subject})
         offers += [{"group": part} for part in parts if could_be_groups(part) and {"group": part} not in offers]
-        offers += [{"subject": part} for part in parts]
+        # Two likely groups, taken for subjects, would leave one subject in each.
+        offers += [{"subject": part} for part in parts if part != group or len(set(part)) > 2]
         self.names_menu.clear()
         for offered in offers:
             label = ";  ".join(f"{use.capitalize()}s: {_values(part)}" for use, part in offered.items())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -18,7 +19,7 @@ from napari_isofmm.plugin.layers.canvas import find, role_of
 from napari_isofmm.plugin.layers.napari_internals import widen_slider_label
 from napari_isofmm.plugin.layers.specs import shown_study
 from napari_isofmm.plugin.state.session import Session
-from napari_isofmm.report.figures.names import short_names
+from napari_isofmm.report.figures.names import elide_shared, short_names
 
 _NEW_LETTERS = 8  # in one turn: napari takes 15 ms to prepare each letter that it has not painted before
 
@@ -62,6 +63,7 @@ class Captions:
         self._letters: set[str] = set()
         self._sheet_of: tuple[object, ...] = ()
         self._descriptions: list[list[str]] = []
+        self._slider_labels: list[str] = []
         viewer = session.viewer
         viewer.dims.events.point.connect(self.update)
         viewer.layers.events.removed.connect(self.update)
@@ -76,19 +78,19 @@ class Captions:
             return
         gel = self._describe(analysis, current_gel(viewer))
         if (axis := slider_axis(viewer)) is not None and gel:
-            self._label_slider(axis, gel)
+            self._label_slider(axis, current_gel(viewer))
         visible = {role_of(layer): layer for layer in viewer.layers if layer.visible}
         self._write_corner("" if viewer.canvas.grid.enabled else _corner_text(analysis, visible, " · ".join(gel)))
 
-    def _label_slider(self, axis: int, gel: list[str]) -> None:
+    def _label_slider(self, axis: int, gel: int) -> None:
         """Give the name and the group, in a label that is wide enough for those of every image."""
         viewer = self._session.viewer
-        longest = max((" · ".join(each[:2]) for each in self._descriptions), key=len)
+        longest = max(self._slider_labels, key=len)
         if longest != self._longest:
             self._longest = longest
             viewer.dims.set_axis_label(axis, longest)
             widen_slider_label(viewer)
-        viewer.dims.set_axis_label(axis, " · ".join(gel[:2]))
+        viewer.dims.set_axis_label(axis, self._slider_labels[gel])
 
     def _write_corner(self, text: str) -> None:
         """Write the text as far as a few new letters allow, and leave the rest to a later turn."""
@@ -126,7 +128,17 @@ class Captions:
             ):
                 remarks = ["left out"] if name in analysis.settings.leave_out else []
                 self._descriptions.append([short, *(label_of(cell) for cell in cells if pd.notna(cell)), *remarks])
+            self._slider_labels = _slider_labels(self._descriptions)
         return self._descriptions[index] if index < len(self._descriptions) else []
+
+
+def _slider_labels(descriptions: list[list[str]]) -> list[str]:
+    """napari cuts a long label at its end, so leave out what the names share, and a group that a name states."""
+    labels = elide_shared([name for name, *_ in descriptions])
+    for index, (_, *details) in enumerate(descriptions):
+        if details and details[0] not in re.split(r"[\W_]", labels[index]):
+            labels[index] += f" · {details[0]}"
+    return labels
 
 
 def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -> str:
@@ -150,4 +162,6 @@ def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -
         sides = (comparison.higher, comparison.lower)
         red, blue = (f"higher in {side}" if comparison.factor else side for side in sides)
         lines.append(f"Red: {red}    Blue: {blue}")
+    if "mean" in visible:  # or it would pass for the gel that the slider names
+        lines[:1] = ["    ".join([visible["mean"].name, *lines[:1]])]
     return "\n".join(lines)

@@ -12,6 +12,7 @@ from napari.layers import Labels, Layer
 from napari.utils import Colormap, CyclicLabelColormap
 from napari.utils.colormaps import ensure_colormap
 from napari.utils.colormaps.standardize_color import transform_color
+from scipy.spatial.distance import cdist
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.concerns.gels import unsure_above
@@ -32,6 +33,7 @@ MARK, SPOT = "#f08c00", "#12a150"
 
 _SAMPLED_VALUES, _SAMPLED_IMAGES = 50_000, 4
 _MOST_NUMBERED = 150
+_DISCS_ACROSS = 30  # numbers that fit side by side over the whole gel, on a small screen
 _MOST_COLOURED = 2**16 - 3  # regions: labels of 16 bits, less the background and the two colours that end the cycle
 _GEL_GAMMA = 0.75
 _LIMIT_PERCENTILES = (5, 99.7)
@@ -170,6 +172,7 @@ def area_of(finding: pd.Series) -> float:
 def cuts_spec(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter: float | None) -> Spec:
     """Draw the cutter at each pick, at its true size if that is known, with its number."""
     size = diameter or marker_size(loaded)
+    above = size / 2 + 1.2 * marker_size(loaded)  # clear of the cutter, and of the dark middle of its spot
     colours = transform_color([_CUT, MARK])[(picks["neighbours"] != "").to_numpy(int)]
     options = {
         "name": "Cuts",
@@ -179,7 +182,7 @@ def cuts_spec(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter:
         "border_color": colours if len(colours) else _CUT,
         "border_width": 0.14,
         "canvas_size_limits": (3, 10_000),
-        "text": {"string": "{pick}", "size": 8, "color": _CUT, "anchor": "upper_left", "translation": (0, 0.6 * size)},
+        "text": {"string": "{pick}", "size": 8, "color": _CUT, "anchor": "center", "translation": (-above, 0)},
     }
     return Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color", "text"))
 
@@ -261,11 +264,16 @@ def _label_features(table: pd.DataFrame) -> pd.DataFrame:
     return features.assign(region=features.index)
 
 
-def _numbers(analysis: Analysis) -> Spec:
-    """Number the most convincing findings and all that the user has touched, on discs that show on any spot."""
+def _numbered(analysis: Analysis) -> pd.DataFrame:
+    """Return the most convincing findings, and all that the user has touched."""
     findings = ready(analysis.findings)
     is_touched = findings["added"] | (findings["verdict"] != "") | (findings["identification"] != "")
-    table = findings[((findings.index < _MOST_NUMBERED) & (findings["status"] != ELSEWHERE)) | is_touched]
+    return findings[((findings.index < _MOST_NUMBERED) & (findings["status"] != ELSEWHERE)) | is_touched]
+
+
+def _numbers(analysis: Analysis) -> Spec:
+    """Number the findings on discs that show on any spot."""
+    table = _numbered(analysis)
     digits = max(len(str(table["pick"].to_numpy().max(initial=0))), 2)
     disc = 4 + 4 * digits  # pixels of the screen, to which napari adds a border of half as many
     colours = transform_color([_DISCS[verdict] for verdict in table["verdict"]] or "white")
@@ -285,13 +293,15 @@ def _numbers(analysis: Analysis) -> Spec:
 
 
 def _names(analysis: Analysis) -> Spec:
-    table = ready(analysis.findings).query("identification != ''")
+    numbered = _numbered(analysis)
+    is_named = (numbered["identification"] != "").to_numpy(bool)
+    table, points = numbered[is_named], _beside(analysis, numbered)[is_named]
     names = [
         name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in table["identification"]
     ]
     past_the_disc = "   "
     texts = [past_the_disc + name for name in names]
-    return _text_spec("names", "Proteins", analysis, _beside(analysis, table), texts, _NUMBER, "upper_left")
+    return _text_spec("names", "Proteins", analysis, points, texts, _NUMBER, "upper_left")
 
 
 def _axes(analysis: Analysis) -> Spec:
@@ -320,10 +330,20 @@ def _text_spec(
 
 
 def _beside(analysis: Analysis, findings: pd.DataFrame) -> np.ndarray:
-    """Return a point above each finding, clear of its region. Spots lie in rows, so one beside it would mislead."""
-    gap = max(ready(analysis.study).shape) / 70
+    """Return a point above each finding, clear of its region, or below it where the numbers would overlap.
+
+    Spots lie in rows, so a number at the side would mislead.
+    """
+    side = max(ready(analysis.study).shape)
+    gap, disc = side / 70, side / _DISCS_ACROSS
     radii = np.nan_to_num(np.sqrt(findings["area"].to_numpy(float, na_value=np.nan) / np.pi), nan=gap) + gap
-    return positions(findings) + np.outer(radii, [-1, 0])
+    upwards = np.outer(radii, [-1, 0])
+    points, below = positions(findings) + upwards, positions(findings) - upwards
+    for index in range(1, len(points)):
+        room_above, room_below = cdist([points[index], below[index]], points[:index]).min(axis=1)
+        if room_above < min(disc, room_below):
+            points[index] = below[index]
+    return points
 
 
 def shown_study(analysis: Analysis) -> Study | None:

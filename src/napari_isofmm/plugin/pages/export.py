@@ -34,7 +34,7 @@ _CONTENTS = (
 )
 _CUTTER_TIP = "The diameter of the cutter."
 _PIXEL_TIP = (
-    "The size of a pixel on this gel's scan, if its file is silent or wrong: 25.4 divided by the dots per inch."
+    "A pixel's size in mm on this gel's scan, if its file is silent or wrong: 25.4 divided by the dots per inch."
 )
 
 
@@ -95,7 +95,7 @@ class ExportPage(Page):
         names = [] if analysis.aligned is None else analysis.aligned.names
         offer(self.gel, zip(elide_shared(names), names, strict=True), names[pick_gel(analysis)] if names else None)
         stated = pixel_size(analysis) if names and analysis.settings.pixel_mm is None else None
-        self.pixel.native.setSpecialValueText(f"{stated[1]:.3g}, in file" if stated else "From file")
+        self.pixel.native.setSpecialValueText(f"{stated[1]:.3g}, in file" if stated else "Unknown")
         self.picks.refresh()
 
     def present(self) -> None:

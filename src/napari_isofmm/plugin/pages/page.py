@@ -133,6 +133,9 @@ class Page(QWidget):
         if self.display.disturbed and self.isVisibleTo(self.window()):
             self.present()
 
+    def take_keys(self) -> None:
+        """Give the keyboard to the page's main control, if it is worked from the keyboard."""
+
     def leave(self) -> None:
         """Finish any edit and put down the drawing tool, before a run or another page."""
 

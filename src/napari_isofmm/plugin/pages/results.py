@@ -81,6 +81,7 @@ _DETAILS = {
 _MOST_NAMED = 8
 _LOWEST_FINDINGS = 310  # pixels for the table and the plot; under long concerns the page scrolls instead
 _NOTHING_FOUND = "That is a result too. A smaller change or a higher FDR shows weaker evidence."
+_HOW_TO_REVIEW = "A accepts, R rejects. Or click any place."
 _FDR_TIP = "The share of the findings that you accept to be false. Lower is stricter."
 
 
@@ -268,6 +269,9 @@ class ResultsPage(Page):
         if following < len(self.table.frame):
             self.table.selectRow(following)
 
+    def take_keys(self) -> None:
+        self.table.setFocus()
+
     def leave(self) -> None:
         self.verdicts.flush()
 
@@ -411,6 +415,8 @@ def _headline(analysis: Analysis) -> str:
     counts |= {status: (findings["status"] == status).sum() for status in (ADDED, LAPSED)}
     if any(counts.values()):
         text += "\n" + ", ".join(f"{number:,} {word}" for word, number in counts.items() if number)
+    elif len(findings) and not analysis.raised:
+        text += f"\n{_HOW_TO_REVIEW}"
     if (withheld := withheld_regions(analysis)) is not None:
         text += f"\n{len(withheld):,} withheld, which a bias can explain"
     return text

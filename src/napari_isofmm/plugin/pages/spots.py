@@ -121,7 +121,7 @@ class SpotsPage(Page):
 
     def present(self) -> None:
         if self.tabs.currentWidget() is self.markers:
-            self.display.scene(["mean"])
+            self.display.scene(["mean", "axes"])
             self.markers.present()
         else:
             self.display.scene(["mean", "spots"], "spots")

@@ -185,6 +185,13 @@ class FrameTable(QTableView):
             self.clearSelection()
         self._quiet = False
 
+    def mousePressEvent(self, event: Any) -> None:
+        """A click on the selected row chooses it again, since the canvas may have moved away from it."""
+        before = self.chosen
+        super().mousePressEvent(event)
+        if self.chosen == before and self.indexAt(event.position().toPoint()).isValid():
+            self._announce()
+
     def keyPressEvent(self, event: Any) -> None:
         if event.matches(QKeySequence.StandardKey.Copy):
             QApplication.clipboard().setText(self._as_text())
