@@ -71,9 +71,7 @@ def tutorial(panel, folder):
     press(panel, panel.run_all_button)
     results = panel.results
     photograph(panel, "results")
-    press(panel, results.view.buttons["Contrast"])
     photograph(panel, "workbench", left=0)
-    press(panel, results.view.buttons["Regions"])
     results.table.selectRow(int(np.argmax(results.table.frame["location"] == "in a spot's tail")))
     results.tabs.setCurrentIndex(1)
     photograph(panel, "region")
@@ -82,7 +80,7 @@ def tutorial(panel, folder):
     photograph(panel, "four-panels")
     press(panel, results.view.buttons["Regions"])
     results.tabs.setCurrentIndex(0)
-    press(panel, open_step(panel, "Align").view.buttons["Warp"])
+    press(panel, open_step(panel, "Align").view.buttons["After"])
     photograph(panel, "align")
     open_step(panel, "Prepare")
     photograph(panel, "prepare")

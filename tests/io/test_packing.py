@@ -19,7 +19,7 @@ from napari_isofmm.io.archive import read_archive, write_archive
 from napari_isofmm.io.packing import pieces
 from napari_isofmm.io.packing.pieces import pack, unpack
 
-PAGE = Path(__file__).parents[2] / "docs" / "reference" / "saved-analyses.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "saved-format.md"
 NOISE = 30
 NOISE_BITS = np.log2(NOISE * np.sqrt(2 * np.pi * np.e))
 

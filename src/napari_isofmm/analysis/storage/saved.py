@@ -1,4 +1,4 @@
-"""Save and reopen a whole analysis. The format is described in docs/reference/saved-analyses.md."""
+"""Save and reopen a whole analysis. The format is described in docs/reference/saved-format.md."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Lossless compression of the large arrays in a saved analysis, as docs/reference/saved-analyses.md specifies it."""
+"""Lossless compression of the large arrays in a saved analysis, as docs/reference/saved-format.md specifies it."""
