@@ -72,6 +72,7 @@ def tutorial(panel, folder):
     results = panel.results
     photograph(panel, "results")
     photograph(panel, "workbench", left=0)
+    results.table.selectRow(len(results.table.frame) - 1)  # only a change of row zooms in
     results.table.selectRow(int(np.argmax(results.table.frame["location"] == "in a spot's tail")))
     results.tabs.setCurrentIndex(1)
     photograph(panel, "region")
