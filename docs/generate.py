@@ -53,7 +53,8 @@ def linked_names(text):
     def link(code):
         return f"[{code[0]}](generated/{page_of(code[1])}.rst)" if code[1] in iso.__all__ else code[0]
 
-    return re.sub(r"(?:(?<=^\| )|(?<=`, ))`(\w+)[^`]*`", link, text, flags=re.MULTILINE)
+    first_cells = re.compile(r"^\| [^|]*", re.MULTILINE)
+    return first_cells.sub(lambda cell: re.sub(r"`(\w+)[^`]*`", link, cell[0]), text)
 
 
 def linked_commands(text):
