@@ -300,8 +300,8 @@ def test_a_list_that_may_have_been_cut_is_not_replaced_by_another_numbering(anal
         return reasons
 
     assert not deliver(analysis) and not deliver(analysis.update(fdr=0.2))
-    assert deliver(analysis.update(fold_change=3.8)) == {"pick_list.csv": Reason.RENUMBERED}
-    assert not deliver(as_issued(analysis).update(fold_change=3.8))
+    assert deliver(analysis.update(count="pixels")) == {"pick_list.csv": Reason.RENUMBERED}  # in another order
+    assert not deliver(as_issued(analysis).update(count="pixels"))
 
 
 def test_the_command_imports_identifications(analysis, tmp_path, monkeypatch):
