@@ -1,5 +1,6 @@
 """Metadata that changes what an image's values mean is honoured, refused or noted."""
 
+import logging
 import math
 import struct
 
@@ -235,7 +236,8 @@ def test_a_real_gel_file_is_read_quietly_and_as_tifffile_scales_it(shared, caplo
     with tifffile.TiffFile(path) as file:
         stored = file.pages[0].asarray()
         assert_allclose(study.images[0], file.series[0].transform(stored), rtol=1e-6)
-    assert caplog.records  # other code still hears from tifffile
+    logging.getLogger("tifffile").warning("A message of its own")
+    assert caplog.records[-1].message == "A message of its own"  # other code still hears from tifffile
     assert study.scans[0].saturated == np.mean(stored == 45853) > 0
 
 
