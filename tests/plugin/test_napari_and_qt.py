@@ -3,6 +3,7 @@
 import gc
 import re
 import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -64,6 +65,28 @@ def test_a_listener_may_be_collected_before_its_widget(qapp):
     gc.collect()
     signal.emit("late")
     assert heard == []
+
+
+def test_garbage_is_collected_during_a_job_but_only_by_the_main_thread(qtbot):
+    collectors, results = [], []
+
+    class Cycle:
+        def __del__(self):
+            collectors.append(threading.current_thread())
+
+    def litter(progress):
+        while not collectors:
+            progress.check()
+            cycles = [Cycle() for _ in range(2 * gc.get_threshold()[0])]
+            for cycle in cycles:
+                cycle.itself = cycle
+            time.sleep(0.01)
+
+    qtbot.addWidget(bar := RunBar())
+    bar.start(litter, results.append)
+    qtbot.waitUntil(lambda: bool(results) and gc.isenabled(), timeout=60_000)
+    assert set(collectors) == {threading.main_thread()}
+    assert files_with(r"\.submit\(|threading\.Thread\b") == files_with(r"collect_on_main_thread\(until=")
 
 
 def test_a_destroyed_widget_hears_no_more(qapp):

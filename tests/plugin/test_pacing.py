@@ -1,6 +1,5 @@
 """Large changes of the canvas are spread over turns of the event loop, and may be interrupted at any of them."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -36,7 +35,6 @@ def names(viewer):
 
 def start_opening(panel, saved):
     """Returns when the analysis is the session's, and all its layers still wait."""
-    gc.collect()  # or the worker might, and wait for this thread to destroy the widgets of earlier tests
     panel.load.open(saved)
     panel.bar._job.join(timeout=120)
     while panel.bar.busy:

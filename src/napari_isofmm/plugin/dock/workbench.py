@@ -14,6 +14,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from napari_isofmm.plugin.dock import docks
+from napari_isofmm.plugin.dock.garbage import collect_on_main_thread
 from napari_isofmm.plugin.dock.listening import is_alive
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Workbench(Container):
             self._build()
         else:
             self._loader = threading.Thread(target=_load_engine, name="isofmm-start")
+            collect_on_main_thread(until=lambda: not self._loader.is_alive())
             self._loader.start()
             self._poll_soon()
 
@@ -58,7 +60,7 @@ class Workbench(Container):
             call(self._panel)
 
     def _poll_soon(self) -> None:
-        # The lambda keeps a closed dock alive. Collected by the loader's thread, with a timer running, it crashes Qt.
+        # The lambda keeps a closed dock alive for as long as its timer runs.
         QTimer.singleShot(_POLL_MILLISECONDS, lambda: self._poll())
 
     def _poll(self) -> None:

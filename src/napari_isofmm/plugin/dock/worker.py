@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QApplication, QHBoxLayout, QMainWindow, QProgressBar,
 from napari_isofmm.errors import Cancelled, IsofmmError
 from napari_isofmm.plugin.dock.controls import button, note, plain_tooltip, restyle
 from napari_isofmm.plugin.dock.docks import enclosing
+from napari_isofmm.plugin.dock.garbage import collect_on_main_thread
 from napari_isofmm.plugin.dock.listening import is_alive
 from napari_isofmm.progress import Progress
 
@@ -40,6 +41,10 @@ class Job(threading.Thread):
         self.calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self.result: Any = None
         self.error: Exception | None = None
+
+    def start(self) -> None:
+        collect_on_main_thread(until=lambda: not self.is_alive())
+        super().start()
 
     def run(self) -> None:
         try:

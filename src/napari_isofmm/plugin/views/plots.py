@@ -11,6 +11,7 @@ from qtpy.QtGui import QIcon, QImage, QPainter
 from qtpy.QtWidgets import QDialog, QSizePolicy, QToolButton, QToolTip, QVBoxLayout, QWidget
 
 from napari_isofmm.plugin.dock.controls import note, plain_tooltip, tell
+from napari_isofmm.plugin.dock.garbage import collect_on_main_thread
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.dock.theme import Colours, colours
 from napari_isofmm.plugin.dock.worker import explain
@@ -98,7 +99,7 @@ class Plot(QWidget):
         """Open the figure in its own window, on white, with matplotlib's tools."""
         if self._drawing is not None:
             self._outdated |= self._pending is not None
-            self._pending = (_painter.submit(_build, self._drawing, _WINDOW_INCHES, _WINDOW_DPI), self._open_window)
+            self._pending = (_in_background(_build, self._drawing, _WINDOW_INCHES, _WINDOW_DPI), self._open_window)
             self._timer.start()
 
     def showEvent(self, event: Any) -> None:
@@ -195,7 +196,7 @@ class Plot(QWidget):
         if self.busy:
             self._outdated = False
             size, dpi = (self.width() / _DOCK_DPI, self.height() / _DOCK_DPI), _DOCK_DPI * self.devicePixelRatioF()
-            work = _painter.submit(_paint, self._drawing, size, dpi, colours(self._viewer), self._angles)
+            work = _in_background(_paint, self._drawing, size, dpi, colours(self._viewer), self._angles)
             self._pending = (work, self._show)
         else:
             self._timer.stop()
@@ -222,6 +223,12 @@ class Plot(QWidget):
         layout.addWidget(toolbar)
         layout.addWidget(canvas, 1)
         dialog.show()
+
+
+def _in_background(work: Callable[..., Figure], *arguments: object) -> Future[Figure]:
+    collect_on_main_thread(until=lambda: future.done())
+    future = _painter.submit(work, *arguments)
+    return future
 
 
 def _blacken_icons(toolbar: QWidget) -> None:
