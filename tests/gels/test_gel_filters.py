@@ -7,6 +7,7 @@ from skimage.filters import threshold_otsu
 
 from napari_isofmm.gels import filters
 from napari_isofmm.gels.alignment import matching, warping
+from napari_isofmm.gels.banded import BandedRoot
 from napari_isofmm.gels.intensity.masking import otsu_split
 from napari_isofmm.gels.ranks import quantile_images, ranked_images
 
@@ -147,3 +148,36 @@ def test_matching_finds_a_fractional_shift_whatever_the_gain():
     shifts, weights = matching.match(image, moved, np.array([[20, 20], [40, 55], [60, 30]]), 9, 3)
     np.testing.assert_allclose(shifts, [[1.3, -0.6]] * 3, atol=0.1)
     assert (weights > 0.5).all()
+
+
+@given(sides, sides, st.sampled_from([0.1, 0.7, 0.98]), st.integers(0, 99))
+def test_missing_pixels_are_filled_from_the_pixels_that_scipy_chooses(height, width, share, seed):
+    image = np.random.default_rng(seed).random((height, width))
+    missing = image < min(share, image.max())
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    np.testing.assert_array_equal(filters.fill_missing(np.where(missing, np.nan, image)), image[tuple(nearest)])
+
+
+@given(sides, sides)
+def test_band_matrices_are_solved_as_by_a_dense_factor(size, bands):
+    rng = np.random.default_rng(0)
+    lower = np.triu(np.tril(rng.normal(size=(size, size))), 1 - bands) + 9 * np.eye(size)
+    dense, right = np.pad(lower @ lower.T, [(0, bands), (0, 0)]), rng.normal(size=(size, 3))
+    root = BandedRoot(np.array([dense[column : column + bands, column] for column in range(size)]))
+    np.testing.assert_allclose(lower @ root.solve(right), right, atol=1e-10)
+    np.testing.assert_allclose(lower.T @ root.solve(right, transposed=True), right, atol=1e-10)
+
+
+def test_a_band_matrix_must_be_positive_definite():
+    with pytest.raises(np.linalg.LinAlgError):
+        BandedRoot(np.array([[1.0, 2.0], [1.0, 0.0]]))
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+def test_a_rough_warp_of_a_plane_is_exact(sharp):
+    places = np.indices((30, 37), np.float32)
+    field = np.random.default_rng(0).uniform(-2, 2, places.shape)
+    warped, (rows, columns) = warping.warp(places[0] + 2 * places[1], field, sharp=sharp), places + field
+    np.testing.assert_allclose(warped[5:-5, 5:-5], (rows + 2 * columns)[5:-5, 5:-5], atol=2e-3)
+    is_outside = (np.minimum(rows, columns) < -0.5) | (rows >= 29.5) | (columns >= 36.5)
+    np.testing.assert_array_equal(np.isnan(warped), is_outside)

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
+from napari_isofmm.gels.nearest import nearest_known
 from napari_isofmm.kernels import kernel
 
 MAD_TO_SD = 1.4826  # turns the median absolute deviation of normal values into their standard deviation
@@ -40,17 +40,35 @@ def block_means(image: np.ndarray, size: int) -> np.ndarray:
     image = np.asarray(image, np.float32)
     if size == 1:
         return image
-    known = np.isfinite(image)
-    if known.all():
-        heights, widths = (np.diff(np.arange(0, side, size), append=side).astype(np.float32) for side in image.shape)
-        return _block_sums(image, size) / np.outer(heights, widths)
-    counts = _block_sums(known.view(np.uint8) if size**2 < 256 else known.astype(np.float32), size)
-    with np.errstate(invalid="ignore"):
-        return _block_sums(replaced(image, ~known, 0), size) / counts
+    means = np.empty(block_shape(image.shape, size), np.float32)
+    _average_blocks(np.ascontiguousarray(image), size, *np.zeros((2, means.shape[1] * size), np.float32), means)
+    return means
 
 
-def _block_sums(image: np.ndarray, size: int) -> np.ndarray:
-    return row_run_sums(row_run_sums(image, size).T, size).T
+@kernel
+def _average_blocks(image: np.ndarray, size: int, sums: np.ndarray, counts: np.ndarray, means: np.ndarray) -> None:
+    """Add up each run of rows into `sums` and `counts`, which are padded to whole blocks, and then across."""
+    zero, one = np.float32(0), np.float32(1)
+    for block_row in range(len(means)):
+        for column in range(image.shape[1]):
+            sums[column] = counts[column] = 0
+        for row in range(block_row * size, min((block_row + 1) * size, len(image))):
+            for column in range(image.shape[1]):
+                value = image[row, column]
+                is_known = abs(value) < np.float32(np.inf)
+                sums[column] += value if is_known else zero
+                counts[column] += one if is_known else zero
+        if size == 2:  # by far the most usual, and a constant stride vectorises
+            for block in range(means.shape[1]):
+                left, right = 2 * block, 2 * block + 1
+                means[block_row, block] = (sums[left] + sums[right]) / np.float64(counts[left] + counts[right])
+            continue
+        for block in range(means.shape[1]):
+            total = count = zero
+            for column in range(np.uint64(block * size), np.uint64((block + 1) * size)):
+                total += sums[column]
+                count += counts[column]
+            means[block_row, block] = total / np.float64(count)
 
 
 def row_run_sums(image: np.ndarray, size: int) -> np.ndarray:
@@ -64,7 +82,9 @@ def row_run_sums(image: np.ndarray, size: int) -> np.ndarray:
 
 def any_in_block(pixels: np.ndarray, size: int) -> np.ndarray:
     """Return True for each square of `size` pixels a side that holds any of the `pixels`."""
-    return pixels if size == 1 else _block_sums(pixels, size)  # NumPy adds booleans by "or"
+    if size == 1:
+        return pixels
+    return row_run_sums(row_run_sums(pixels, size).T, size).T  # NumPy adds booleans by "or"
 
 
 def repeat_blocks(blocks: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -277,9 +297,8 @@ def fill_missing(image: np.ndarray) -> np.ndarray:
         return image
     if missing.all():
         return np.zeros_like(image)
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     filled = image.copy()
-    filled[missing] = image[tuple(index[missing] for index in nearest)]
+    filled[missing] = image.take(nearest_known(missing))
     return filled
 
 

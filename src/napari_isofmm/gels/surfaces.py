@@ -11,8 +11,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage, sparse
 
+from napari_isofmm.gels.banded import BandedRoot
 from napari_isofmm.gels.filters import interpolate_grid
 
 _PROBES = 12  # random vectors, from which traces and variances are estimated
@@ -47,12 +48,12 @@ class Surface:
     stiffness: float
     is_real: bool
     grid: Grid
-    root: np.ndarray
+    root: BandedRoot
 
     def variances(self) -> np.ndarray:
         """Return the variance of each node's error, from a few random draws. All of a node's values share it."""
         noise = np.random.default_rng(0).normal(size=(self.grid.size, _PROBES))
-        draws = _solve_root(self.root, noise, transposed=True)
+        draws = self.root.solve(noise, transposed=True)
         return self.scatter**2 * (draws**2).mean(1)[self.grid.numbers]
 
 
@@ -118,9 +119,9 @@ class _Rows:
         self._banded_shape = grid.size, grid.bands
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """Return A'WA in LAPACK's lower banded form."""
+        """Return A'WA as a band matrix."""
         sums = np.bincount(self._places, (self._products * weights[:, None]).ravel(), np.prod(self._banded_shape))
-        return sums.reshape(self._banded_shape).T
+        return sums.reshape(self._banded_shape)
 
 
 def fit_surface(
@@ -160,13 +161,13 @@ def fit_surface(
         used, used_stiffness = weights * trust, stiffness
         precision = stiffness * (grid.prior if slack is None else _yielding_prior(grid, solution, slack))
         precision += rows.gram(used)
-        root = linalg.cholesky_banded(precision, overwrite_ab=True, lower=True, check_finite=False)
+        root = BandedRoot(precision)
         moments = onto_nodes @ (used[:, None] * values)
-        solution = _solve_root(root, _solve_root(root, moments), transposed=True)
+        solution = root.solve(root.solve(moments), transposed=True)
         fitted = rows.matrix @ solution
 
         # 2. The fit's degrees of freedom are the trace of its hat matrix, estimated from random signs.
-        probes = _solve_root(root, onto_nodes @ (np.sqrt(used)[:, None] * signs))
+        probes = root.solve(onto_nodes @ (np.sqrt(used)[:, None] * signs))
         degrees_of_freedom = float(np.sum(probes**2)) / _PROBES
 
         # 3. Estimate the noise from the misses, and the stiffness from the penalty that the solution pays.
@@ -185,11 +186,6 @@ def fit_surface(
         trust[:certain] = 1
     is_real = bool(gain > 2 * dimensions * degrees_of_freedom + _LEAST_GAIN)
     return Surface(solution.T[:, grid.numbers], trust, float(np.sqrt(variance)), used_stiffness, is_real, grid, root)
-
-
-def _solve_root(root: np.ndarray, sides: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-    """Solve with a lower banded Cholesky factor, or with its transpose."""
-    return linalg.lapack.dtbtrs(root, sides, "L", "T" if transposed else "N")[0]
 
 
 def _yielding_prior(grid: Grid, solution: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -16,17 +16,8 @@ _PHASE_BITS = 10
 _PHASES = 2**_PHASE_BITS  # positions are rounded to so many parts of a pixel
 _LEAST_AREA = 0.2  # the share of its area that a change of the warp leaves to a cell
 _UNFOLDING_STEPS = 60
-
-
-def _lagrange_weights(taps: int) -> np.ndarray:
-    """Tabulate polynomial interpolation through `taps` pixels, for each fraction of a pixel."""
-    pixels, phase = np.arange(taps) - (taps // 2 - 1), np.arange(_PHASES) / _PHASES
-    weights = [np.prod([(phase - other) / (own - other) for other in pixels if other != own], 0) for own in pixels]
-    return np.ascontiguousarray(np.transpose(weights), np.float32)
-
-
-# Six taps keep a spot's height to about 0.1 %, so a warped gel is no flatter than the reference.
-_SHARP, _LINEAR = _lagrange_weights(6), _lagrange_weights(2)
+_MARGIN = 3  # pixels: six taps keep a spot's height to about 0.1 %, so a warped gel is no flatter than the reference
+_LANES = 8  # pixels that one vector instruction handles
 
 
 def node_positions(shape: tuple[int, ...]) -> np.ndarray:
@@ -98,42 +89,95 @@ def roughly_warped(blocks: np.ndarray, nodes: np.ndarray, shape: tuple[int, ...]
 
 def warp(image: np.ndarray, field: np.ndarray, *, sharp: bool = True) -> np.ndarray:
     """Return ``image[index + field]``, NaN where that is missing or more than half a pixel outside."""
-    weights = _SHARP if sharp else _LINEAR
-    image = np.asarray(image, np.float32)
-    warped = np.empty(field.shape[1:], np.float32)
-    _resample(np.pad(image, weights.shape[1] // 2, "edge"), np.ascontiguousarray(field, np.float32), weights, warped)
+    image, field = np.asarray(image, np.float32), np.ascontiguousarray(field, np.float32)
+    padded = np.pad(image, [(_MARGIN, _MARGIN), (_MARGIN, _MARGIN + _LANES)], "edge")
+    warped, room = np.empty(field.shape[1:], np.float32), field.shape[2] + _LANES
+    _resample(padded, field, sharp, np.zeros((2, room), np.int32), np.zeros((3, room), np.float32), warped)
     if sharp:  # the rim of a saturated spot must not ring above its plateau
         np.clip(warped, np.fmin.reduce(image, None), np.fmax.reduce(image, None), out=warped)
     return warped
 
 
 @kernel
-def _resample(padded: np.ndarray, field: np.ndarray, weights: np.ndarray, warped: np.ndarray) -> None:
-    taps = weights.shape[1]
-    margin = taps // 2
-    height, width = padded.shape[0] - taps, padded.shape[1] - taps
-    for row in range(warped.shape[0]):
-        for column in range(warped.shape[1]):
+def _resample(
+    padded: np.ndarray, field: np.ndarray, sharp: bool, wholes: np.ndarray, work: np.ndarray, warped: np.ndarray
+) -> None:
+    """A warp is smooth, so runs of pixels move by the same whole number of pixels, and are interpolated together.
+
+    For one row, `wholes` holds the row of each pixel's first tap, or -1 outside the gel, and how far to the right that
+    tap lies. `work` holds the fractions of a pixel, down and across, and the results.
+    """
+    height, width = padded.shape[0] - 2 * _MARGIN, padded.shape[1] - 2 * _MARGIN - _LANES
+    columns = warped.shape[1]
+    for row in range(len(warped)):
+        for column in range(columns):
             # With the margin, a pixel's first tap lies at its position plus 1, rounded down.
-            y, x = row + 1.0 + field[0, row, column], column + 1.0 + field[1, row, column]
-            if not (y >= 0.5 and y < height + 0.5 and x >= 0.5 and x < width + 0.5):
-                warped[row, column] = np.nan
-                continue
-            fine_y, fine_x = int(y * _PHASES + 0.5), int(x * _PHASES + 0.5)
-            # Unsigned indices skip the test for wrapping round.
-            top, left = np.uint64(fine_y >> _PHASE_BITS), np.uint64(fine_x >> _PHASE_BITS)
-            down, across = fine_y & (_PHASES - 1), fine_x & (_PHASES - 1)
+            y, x = row + 1.0 + field[0, row, column], np.int32(column) + 1.0 + field[1, row, column]
+            is_inside = (y >= 0.5) & (y < height + 0.5) & (x >= 0.5) & (x < width + 0.5)
+            fine_y = np.int32(y * _PHASES + 0.5 if is_inside else -1.0)
+            fine_x = np.int32(x * _PHASES + 0.5 if is_inside else -1.0)
+            wholes[0, column], wholes[1, column] = fine_y >> _PHASE_BITS, (fine_x >> _PHASE_BITS) - column
+            work[0, column] = np.float32(np.int32(fine_y & (_PHASES - 1))) * np.float32(1 / _PHASES)
+            work[1, column] = np.float32(np.int32(fine_x & (_PHASES - 1))) * np.float32(1 / _PHASES)
+
+        start = 0
+        while start < columns:
+            top, shift, stop = wholes[0, start], wholes[1, start], start + 1
+            while stop < columns and wholes[0, np.uint64(stop)] == top and wholes[1, np.uint64(stop)] == shift:
+                stop += 1
+            if top >= 0:
+                # What is computed beyond the end of a run is overwritten by the next.
+                count = (stop - start + _LANES - 1) // _LANES * _LANES
+                _interpolate_run(padded, top, start + shift, start, count, sharp, work)
+            start = stop
+
+        gaps = 0
+        for column in range(columns):
+            value, is_inside = work[2, column], wholes[0, column] >= 0
+            warped[row, column] = value if is_inside else np.float32(np.nan)
+            gaps += is_inside & math.isnan(value)
+        for column in range(columns if gaps else 0):  # beside a missing pixel, the nearest one stands in
+            if math.isnan(work[2, column]) and wholes[0, column] >= 0:
+                y, x = row + 0.5 + field[0, row, column], column + 0.5 + field[1, row, column]
+                warped[row, column] = padded[int(y) + _MARGIN, int(x) + _MARGIN]
+
+
+@kernel
+def _interpolate_run(
+    padded: np.ndarray, top: int, left: int, start: int, count: int, sharp: bool, work: np.ndarray
+) -> None:
+    if sharp:
+        for pixel in range(count):
+            column = np.uint64(start + pixel)  # unsigned indices skip the test for wrapping round
+            down, across = _lagrange_weights(work[0, column]), _lagrange_weights(work[1, column])
             total = np.float32(0)
-            if taps == 2:  # loops of a constant length are unrolled
-                for i in range(np.uint64(2)):
-                    for j in range(np.uint64(2)):
-                        total += weights[down, i] * weights[across, j] * padded[top + i, left + j]
-            else:
-                for i in range(np.uint64(6)):
-                    line = np.float32(0)
-                    for j in range(np.uint64(6)):
-                        line += weights[across, j] * padded[top + i, left + j]
-                    total += weights[down, i] * line
-            if math.isnan(total):  # beside a missing pixel, the nearest one stands in
-                total = padded[int(y - 0.5) + margin, int(x - 0.5) + margin]
-            warped[row, column] = total
+            for i in range(2 * _MARGIN):
+                line = np.float32(0)
+                for j in range(2 * _MARGIN):
+                    line += across[j] * padded[np.uint64(top + i), np.uint64(left + pixel + j)]
+                total += down[i] * line
+            work[2, column] = total
+        return
+    above, below = np.uint64(top + _MARGIN - 1), np.uint64(top + _MARGIN)
+    for pixel in range(count):
+        column = np.uint64(start + pixel)
+        before, after = np.uint64(left + pixel + _MARGIN - 1), np.uint64(left + pixel + _MARGIN)
+        upper = padded[above, before] + work[1, column] * (padded[above, after] - padded[above, before])
+        lower = padded[below, before] + work[1, column] * (padded[below, after] - padded[below, before])
+        work[2, column] = upper + work[0, column] * (lower - upper)
+
+
+@kernel
+def _lagrange_weights(fraction: np.float32) -> tuple[np.float32, ...]:
+    """Return the weights of the pixels at -2 to 3 in the polynomial through them, at a `fraction` between 0 and 1."""
+    one, two = np.float32(1), np.float32(2)
+    a, b, c, d, e, f = fraction + two, fraction + one, fraction, fraction - one, fraction - two, fraction - one - two
+    outer, inner, middle = np.float32(1 / 120), np.float32(1 / 24), np.float32(1 / 12)
+    return (
+        -outer * b * (c * d) * (e * f),
+        inner * a * (c * d) * (e * f),
+        -middle * d * (a * b) * (e * f) if fraction else one,  # exactly, so that a gel in place keeps its pixels
+        middle * c * (a * b) * (e * f),
+        -inner * f * (a * b) * (c * d),
+        outer * e * (a * b) * (c * d),
+    )

@@ -29,6 +29,7 @@ _BELIEVED_RANGE = 4.0  # the most of a believed smear, over the least
 _HAZE_NOISES, _MARKED_NOISES = 2.0, 4.0
 _NEIGHBOURING_LINES = (0.22, 0.56, 0.22)  # weights, before the median
 _BLUR_ALONG, _BLUR_ASIDE = gaussian_weights(0.7), gaussian_weights(0.5)  # after it
+_MOST_TOTAL_WEIGHT = 2**30
 _LABEL = "Looking for streaks"
 
 
@@ -106,34 +107,46 @@ def _streaks_along(axis: int, image: np.ndarray, weights: np.ndarray, spot_width
 
 def _running_median(values: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
     """Return the least value within `reach` rows that has half of their weight at or below it."""
-    margins = (reach, reach), (0, 0)
-    medians, scratch = np.empty(values.shape, np.float32), np.empty((2, values.shape[1]), np.float32)
-    _weighted_medians(np.pad(values, margins, "edge"), np.pad(weights, margins), *scratch, medians)
+    margins = (reach + 1, reach), (0, 0)
+    medians, total = np.empty(values.shape, np.float32), np.zeros(values.shape[1], np.int32)
+    # Sums of whole numbers stay exact as the window slides.
+    unit = max(float(weights.max()), 1e-12) * (2 * reach + 2) / _MOST_TOTAL_WEIGHT
+    whole_weights = np.pad((weights / np.float32(unit)).astype(np.int32), margins)
+    below = np.zeros((2 * reach + 1, values.shape[1]), np.int32)
+    _weighted_medians(np.pad(values, margins, "edge"), whole_weights, total, below, medians)
     return medians
 
 
 @kernel
 def _weighted_medians(
-    values: np.ndarray, weights: np.ndarray, half: np.ndarray, below: np.ndarray, medians: np.ndarray
+    values: np.ndarray, weights: np.ndarray, total: np.ndarray, below: np.ndarray, medians: np.ndarray
 ) -> None:
-    """Try each member of the window in turn, for a whole row at once: that vectorises, and sorting does not."""
-    rows, columns = medians.shape
-    window, zero = len(values) - rows + 1, np.float32(0)
-    for row in range(rows):
+    """Slide a window down all columns at once: that vectorises, and sorting does not.
+
+    `below` holds, for each member of the window, the weight at or below its value. Row 0 is never a member.
+    """
+    window, columns = below.shape
+    for new in range(1, len(values)):
+        old, own = max(new - window, 0), new % window
         for column in range(columns):
-            half[column], medians[row, column] = 0, np.inf
-        for other in range(row, row + window):
+            total[column] += weights[new, column] - weights[old, column]
+            below[own, column] = weights[new, column]
+        for member in range(old + 1, new):
+            place = member % window
             for column in range(columns):
-                half[column] += np.float32(0.5) * weights[other, column]
-        for candidate in range(row, row + window):
+                value = values[member, column]
+                gained = weights[new, column] * (values[new, column] <= value)
+                below[place, column] += gained - weights[old, column] * (values[old, column] <= value)
             for column in range(columns):
-                below[column] = 0
-            for other in range(row, row + window):
-                for column in range(columns):
-                    weight = weights[other, column]
-                    below[column] += weight if values[other, column] <= values[candidate, column] else zero
+                below[own, column] += weights[member, column] * (values[member, column] <= values[new, column])
+        if new < window:
+            continue
+        least = medians[new - window]
+        for column in range(columns):
+            least[column] = np.inf
+        for member in range(old + 1, new + 1):
+            place = member % window
             for column in range(columns):
-                value = values[candidate, column]
-                medians[row, column] = np.minimum(
-                    medians[row, column], value if below[column] >= half[column] else np.float32(np.inf)
-                )
+                value, so_far = values[member, column], least[column]
+                has_half = below[place, column] >= np.int32(total[column] - below[place, column])
+                least[column] = value if has_half & (value < so_far) else so_far
