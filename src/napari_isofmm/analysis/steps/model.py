@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from napari_isofmm.analysis import plan
@@ -12,12 +13,13 @@ from napari_isofmm.analysis.concerns.sheet.amounts import spot_amounts
 from napari_isofmm.analysis.settings import THOROUGH
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.analysis.steps.step import Cost, Job, Made, Step
-from napari_isofmm.analysis.storage.single_precision import round_variances
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.design.suggestion.choices import choices_text, open_questions
 from napari_isofmm.fmm.design.suggestion.reading import read_structure
 from napari_isofmm.fmm.design.suggestion.sentence import design_sentence, unused_columns
+from napari_isofmm.inference.calibrated.posterior import CalibratedPosterior
+from napari_isofmm.inference.calibrated.rounding import rounded
 from napari_isofmm.inference.fitting import fit
 from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.progress import Progress
@@ -66,8 +68,9 @@ class Fit(Step):
             if asked.formula == planned.formula:
                 raise
             asked, model = planned, fit_with_batches(analysis.settings, planned, amounts, fit_formula)
-        if analysis.settings.preparation == THOROUGH and plan.raw_kind(analysis) == "gel":
-            round_variances(model)
+        has_rounded_gels = analysis.settings.preparation == THOROUGH and plan.raw_kind(analysis) == "gel"
+        if has_rounded_gels and isinstance(model.posterior, CalibratedPosterior):
+            model = replace(model, posterior=rounded(model.posterior))
         notes = [*_design_notes(analysis, asked, model.design), *model.notes]
         return Made({"model": model, "asked": asked.formula, "amounts": amounts}, notes)
 

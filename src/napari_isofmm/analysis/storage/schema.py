@@ -51,7 +51,7 @@ SCHEMA = {
     ),
     "calibrated posterior": stored(
         CalibratedPosterior,
-        "design effects coefficient_variances pixel_variances gaps varying strata moderated",
+        "design effects coefficient_variances pixel_variances gaps varying strata moderated sd_bits",
         strata="bands",
     ),
     "coding": stored(Coding, "terms factors covariates basis"),

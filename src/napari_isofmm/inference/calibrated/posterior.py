@@ -50,6 +50,7 @@ class CalibratedPosterior:
     varying: np.ndarray
     bands: BrightnessBands
     moderated: bool
+    sd_bits: int | None = None  # the significant bits to which a contrast's standard deviations are rounded
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -76,7 +77,7 @@ class CalibratedPosterior:
         bands = single_band(self.bands) if _follows_intensity(self.design, weights) else self.bands
         mean = np.einsum("p,p...->...", weights, self.effects)
         variance[~self.varying.ravel()] = 0
-        return summarise_estimates(mean, variance, inflation, df, bands, self.moderated, progress)
+        return summarise_estimates(mean, variance, inflation, df, bands, self.moderated, self.sd_bits, progress)
 
 
 def fit_calibrated(

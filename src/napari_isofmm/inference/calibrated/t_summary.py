@@ -103,6 +103,12 @@ class TSummary:
         return list(map_blocks(prepare, jobs, "Probabilities"))
 
 
+def with_leading_bits(values: np.ndarray, bits: int) -> np.ndarray:
+    """Round to so many significant binary digits."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.rint(fractions * 2**bits), exponents - bits)
+
+
 def summarise_estimates(
     mean: np.ndarray,
     variance: np.ndarray,
@@ -110,6 +116,7 @@ def summarise_estimates(
     df: np.ndarray,
     bands: BrightnessBands,
     moderated: bool,
+    sd_bits: int | None,
     progress: Progress | None,
 ) -> TSummary:
     """Moderate the flat `variance`, multiply it by the `inflation` that gaps cause, and fit a prior per band."""
@@ -118,6 +125,8 @@ def summarise_estimates(
         chosen = slice(None) if noisy.all() else noisy  # a slice saves copying
         variance[chosen], df[chosen] = moderate(variance[chosen], df[chosen], bands.rank[chosen])
     sd = np.sqrt(variance * inflation)
+    if sd_bits is not None:
+        sd = with_leading_bits(sd, sd_bits)
     band = np.where(sd > 0, band_of(bands.rank, bands.cuts), _NO_BAND)
 
     def prior_of(index: int) -> UnimodalPrior:
