@@ -47,8 +47,12 @@ def advance(
     steps = still_needed(until, analysis.done)
     check_ahead(analysis, steps)
     check_room(analysis, steps)
-    for name in steps:
-        analysis = run(name, analysis)
+    try:
+        for name in steps:
+            analysis = run(name, analysis)
+    finally:
+        if checkpoints is not None:
+            checkpoints.finish()
     return analysis
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ class Checkpoints:
         self.folder = folder
         self.resumed: list[str] = []
         self._inputs = ""
+        self._writing: Future[None] | None = None
 
     def restore(self, step: Step, analysis: AnalysisState, progress: Progress) -> Made | None:
         """Return what `step` made, if that was kept for these very inputs and settings."""
@@ -52,17 +54,32 @@ class Checkpoints:
         return Made(outputs, notes)
 
     def keep(self, step: Step, made: Made, analysis: AnalysisState, progress: Progress) -> None:
-        """Store what `step` made, in place of anything older. Where the disk is short, nothing is stored."""
+        """Start storing what `step` made, in place of anything older. Where the disk is short, nothing is stored.
+
+        The next step runs meanwhile: results never change once they are made. Call `finish` before leaving.
+        """
         path = self._path(step.name, analysis, progress)
-        if path is None or free_space(self.folder) < _SPARE_STACKS * ready(analysis.loaded).images.nbytes:
+        if path is None:
+            return
+        self.finish()
+        if free_space(self.folder) < _SPARE_STACKS * ready(analysis.loaded).images.nbytes:
             return
         known = _earlier(step.name, analysis)
-        with suppress(InputError, OSError):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._remove(step.name)
-            write_value(
-                path, (made.outputs, made.notes), progress, label="Keeping a checkpoint", known=known, lasting=False
-            )
+
+        def write() -> None:
+            with suppress(InputError, OSError):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                self._remove(step.name)
+                write_value(path, (made.outputs, made.notes), Progress(), label="", known=known, lasting=False)
+
+        writer = ThreadPoolExecutor(1)
+        self._writing = writer.submit(write)
+        writer.shutdown(wait=False)
+
+    def finish(self) -> None:
+        """Wait until the last checkpoint is written. After a cancel too, since it is what the next run resumes from."""
+        if self._writing is not None:
+            self._writing.result()
 
     def discard(self) -> None:
         """Remove the checkpoints, and their folder if it holds nothing else."""
