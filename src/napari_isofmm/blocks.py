@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from napari_isofmm.cluster import ClusterPool
@@ -21,6 +22,7 @@ from napari_isofmm.progress import COMPILING, Progress, compilations
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.05
+_REUSED_BYTES = 30 * 2**20  # just below the most that glibc allows
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,7 @@ class _ThreadPool:
     """Runs one function on this machine's threads, with the same members as `ClusterPool`."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
+        _let_memory_be_reused()
         self._function = function
         self._executor = ThreadPoolExecutor(thread_count())
         self.capacity = thread_count() + 1
@@ -152,6 +155,11 @@ class _ThreadPool:
     def close(self, unfinished: Sequence[Future[Any]]) -> None:
         # A cancel must not wait for a block that is still compiling.
         self._executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _let_memory_be_reused() -> None:
+    """Free a large block. From then on glibc keeps smaller ones, and does not fetch fresh pages for every image."""
+    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def _await(future: Any, pool: _ThreadPool | ClusterPool, progress: Progress) -> Any:

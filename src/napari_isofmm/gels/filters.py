@@ -150,9 +150,9 @@ def windowed_maximum(image: np.ndarray, rows: int, columns: int) -> np.ndarray:
     return _over_windows(np.fmax, image, rows, columns, outside=np.nan)
 
 
-def grown(pixels: np.ndarray, reach: int) -> np.ndarray:
-    """Return True within `reach` rows and columns of any of the `pixels`."""
-    return _over_windows(np.bitwise_or, pixels, reach, reach, outside=False)
+def grown(pixels: np.ndarray, reach: int, *, across: bool = True) -> np.ndarray:
+    """Return True within `reach` rows and, if `across`, columns of any of the `pixels`."""
+    return _over_windows(np.bitwise_or, pixels, reach, reach if across else 0, outside=False)
 
 
 def _over_windows(combine: np.ufunc, image: np.ndarray, rows: int, columns: int, outside: float) -> np.ndarray:

@@ -41,27 +41,35 @@ def fit_random_intercept(
     ends = np.cumsum(np.bincount(subjects))
     ratio, factor = np.zeros(count), np.zeros((count, width, width))
     for span in spans(count, max(1, _SUMS_AT_ONCE // ((most_images + 1) * width**2))):
-        pixels = np.ascontiguousarray(values[order, span].T)
-        sums = np.zeros((len(pixels), most_images + 1, width, width))
-        counts = np.zeros(sums.shape[:2])
-        _add_up(pixels, np.ascontiguousarray(x[order]), ends, np.empty((2, width)), sums, counts)
+        pixels = np.ascontiguousarray(values[order, span])
+        sums = np.zeros((most_images + 1, width, width, pixels.shape[1]))
+        counts = np.zeros((most_images + 1, pixels.shape[1]))
+        _add_up(pixels, np.ascontiguousarray(x[order]), ends, np.empty((2, width + 1, pixels.shape[1])), sums, counts)
         if has_random:
-            sums[:, 0, -1, -1] *= 1 + LEAST_RESIDUAL_SHARE
-        ratio[span] = _fit_sums(sums, counts, has_random, factor[span])
+            sums[0, -1, -1] *= 1 + LEAST_RESIDUAL_SHARE
+        ratio[span], factor[span] = _fit_sums(sums, counts, has_random)
     return ratio, factor
 
 
-def _fit_sums(sums: np.ndarray, counts: np.ndarray, has_random: bool, factor: np.ndarray) -> np.ndarray:
-    """Return the best λ, and leave its Cholesky factor in `factor`."""
+def _fit_sums(sums: np.ndarray, counts: np.ndarray, has_random: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the best λ and its Cholesky factor. Pixels are on the last axis, so that loops over them vectorise."""
+    factor = np.zeros(sums.shape[1:])
+    effects, count = len(factor) - 1, counts.shape[1]
+    sizes = 1 + np.flatnonzero(counts[1:].any(axis=1))
+    subjects, residual_df = counts[sizes], counts[0] - effects
+    pivots = np.einsum("iik->ik", factor)  # a view
 
     def criterion(log_ratio: np.ndarray) -> np.ndarray:
-        values = np.empty(len(sums))
-        _criterion(sums, counts, np.expm1(log_ratio), factor, values)
-        return values
+        ratio = np.expm1(log_ratio)
+        spreads = 1 + ratio * sizes[:, None]
+        _factorise(sums, sizes, ratio / spreads, factor)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            of_pivots = np.log(pivots[:-1].prod(axis=0)) + residual_df * np.log(pivots[-1])
+            return (subjects * np.log(spreads)).sum(axis=0) + 2 * of_pivots
 
-    best = _minimise(criterion, len(sums)) if has_random else np.zeros(len(sums))
+    best = _minimise(criterion, count) if has_random else np.zeros(count)
     criterion(best)
-    return np.expm1(best)
+    return np.expm1(best), np.moveaxis(factor, -1, 0)
 
 
 def _minimise(criterion: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
@@ -93,56 +101,57 @@ def _add_up(
 
     Position 0 of `sums` and `counts` gets Σ zz' and n; position m gets Σ TT' and the subjects that have m images.
     """
-    width = work.shape[1]
-    z, total = 0, 1  # the rows of `work`
-    for k in range(len(pixels)):
-        start = 0
-        for subject in range(len(ends)):
-            images = 0
+    width, count = sums.shape[2:]
+    z, total = work[0], work[1]  # each has a last row that counts the images; z is 0 in a gap
+    start = 0
+    for end in ends:
+        for i in range(width + 1):
+            for k in range(count):
+                total[i, k] = 0.0
+        for image in range(start, end):
+            for k in range(count):
+                is_seen = np.isfinite(pixels[image, k])
+                z[width, k], z[width - 1, k] = is_seen, pixels[image, k] if is_seen else 0.0
+                counts[0, k] += is_seen
+            for i in range(width - 1):
+                for k in range(count):
+                    z[i, k] = x[image, i] * z[width, k]
+            for i in range(width + 1):
+                for k in range(count):
+                    total[i, k] += z[i, k]
             for i in range(width):
-                work[total, i] = 0.0
-            for image in range(start, ends[subject]):
-                if np.isfinite(pixels[k, image]):
-                    images += 1
-                    for i in range(width):
-                        work[z, i] = x[image, i] if i < width - 1 else pixels[k, image]
-                        work[total, i] += work[z, i]
-                        for j in range(i + 1):
-                            sums[k, 0, i, j] += work[z, i] * work[z, j]
-            start = ends[subject]
-            if images:
-                counts[k, 0] += images
-                counts[k, images] += 1
-                for i in range(width):
-                    for j in range(i + 1):
-                        sums[k, images, i, j] += work[total, i] * work[total, j]
+                for j in range(i + 1):
+                    for k in range(count):
+                        sums[0, i, j, k] += z[i, k] * z[j, k]
+        for images in range(1, end - start + 1):
+            for k in range(count):
+                counts[images, k] += total[width, k] == images
+            for i in range(width):
+                for j in range(i + 1):
+                    for k in range(count):
+                        sums[images, i, j, k] += total[i, k] * total[j, k] * (total[width, k] == images)
+        start = end
 
 
 @kernel
-def _criterion(sums: np.ndarray, counts: np.ndarray, ratio: np.ndarray, factor: np.ndarray, values: np.ndarray) -> None:
-    """Steps 2 and 3: fill each pixel's `factor` and its value of the criterion."""
-    effects = factor.shape[1] - 1
-    for k in range(len(ratio)):
-        value = 0.0
-        for i in range(effects + 1):
-            for j in range(i + 1):
-                factor[k, i, j] = sums[k, 0, i, j]
-        for images in range(1, counts.shape[1]):
-            if counts[k, images]:
-                value += counts[k, images] * np.log(1 + ratio[k] * images)
-                weight = ratio[k] / (1 + ratio[k] * images)
-                for i in range(effects + 1):
-                    for j in range(i + 1):
-                        factor[k, i, j] -= weight * sums[k, images, i, j]
-
-        determinant = 1.0
-        for i in range(effects + 1):
-            for j in range(i + 1):
-                entry = factor[k, i, j]
-                for earlier in range(j):
-                    entry -= factor[k, i, earlier] * factor[k, j, earlier]
-                factor[k, i, j] = np.sqrt(max(entry, 0.0)) if i == j else entry / max(factor[k, j, j], _LEAST_DIVISOR)
-            if i < effects:
-                determinant *= factor[k, i, i]
-        residual_df = counts[k, 0] - effects
-        values[k] = value + 2 * np.log(determinant) + 2 * residual_df * np.log(factor[k, effects, effects])
+def _factorise(sums: np.ndarray, sizes: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> None:
+    """Steps 2 and 3: fill each pixel's `factor`, given λ / (1 + λ m) for each of the `sizes` m."""
+    width, count = factor.shape[1:]
+    for i in range(width):
+        for j in range(i + 1):
+            entry = factor[i, j]
+            for k in range(count):
+                entry[k] = sums[0, i, j, k]
+            for index in range(len(sizes)):
+                size = sizes[index]
+                for k in range(count):
+                    entry[k] -= weights[index, k] * sums[size, i, j, k]
+            for earlier in range(j):
+                for k in range(count):
+                    entry[k] -= factor[i, earlier, k] * factor[j, earlier, k]
+            if i == j:
+                for k in range(count):
+                    entry[k] = np.sqrt(max(entry[k], 0.0))
+            else:
+                for k in range(count):
+                    entry[k] /= max(factor[j, j, k], _LEAST_DIVISOR)

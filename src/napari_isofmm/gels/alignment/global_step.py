@@ -36,31 +36,34 @@ def padded_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(fft.next_fast_len(int(_PADDING * side), real=True) for side in np.max(shapes, 0))
 
 
-def global_candidates(reference: np.ndarray, moving: np.ndarray, size: int) -> list[np.ndarray]:
-    """Return likely 2 x 3 maps from reference to moving pixels, given spot images in blocks of `size` pixels."""
-    attempt = _matcher(reference, moving, size)
-    plain_correlation, plain_map = attempt(0, 1)
-    if plain_correlation >= _CONVINCING:
-        return [plain_map]
-    scales, size_ratio = _SCALES, np.sqrt(moving.size / reference.size)
-    if max(size_ratio, 1 / size_ratio) >= _UNLIKE_SIZES:
-        scales = np.concatenate([scales, size_ratio * _SCALES_NEAR_SIZE])
-    attempts = [attempt(angle, scale) for angle, scale in itertools.product(_ANGLES, scales)]
-    attempts.sort(key=lambda found: -found[0])
-    return [plain_map, *(affine for _, affine in attempts[: _CANDIDATES - 1])]
+class GlobalSearch:
+    """Finds 2 x 3 maps from reference to moving pixels, given their spot images in blocks of `size` pixels."""
 
+    def __init__(self, reference: np.ndarray, moving: np.ndarray, size: int) -> None:
+        self._attempt = _matcher(reference, moving, size)
+        self._size_ratio = np.sqrt(moving.size / reference.size)
+        self._plain_correlation, self._plain_map = self._attempt(0, 1)
 
-def modest_shift(reference: np.ndarray, moving: np.ndarray, size: int) -> np.ndarray | None:
-    """Return the plain shift if it is not convincing, as between unlike samples, but beats slight turns and scales.
+    def candidates(self) -> list[np.ndarray]:
+        """Return the likely maps."""
+        if self._plain_correlation >= _CONVINCING:
+            return [self._plain_map]
+        scales = _SCALES
+        if max(self._size_ratio, 1 / self._size_ratio) >= _UNLIKE_SIZES:
+            scales = np.concatenate([scales, self._size_ratio * _SCALES_NEAR_SIZE])
+        attempts = [self._attempt(angle, scale) for angle, scale in itertools.product(_ANGLES, scales)]
+        attempts.sort(key=lambda found: -found[0])
+        return [self._plain_map, *(affine for _, affine in attempts[: _CANDIDATES - 1])]
 
-    Trying it first may save the long search of `global_candidates`.
-    """
-    attempt = _matcher(reference, moving, size)
-    plain_correlation, plain_map = attempt(0, 1)
-    if plain_correlation >= _CONVINCING:
-        return None
-    is_best = all(attempt(angle, scale)[0] < plain_correlation for angle, scale in _SLIGHT_CHANGES)
-    return plain_map if is_best else None
+    def modest_shift(self) -> np.ndarray | None:
+        """Return the plain shift if it is not convincing, as between unlike samples, but beats slight turns and scales.
+
+        Trying it first may save the long search for `candidates`.
+        """
+        if self._plain_correlation >= _CONVINCING:
+            return None
+        is_best = all(self._attempt(angle, scale)[0] < self._plain_correlation for angle, scale in _SLIGHT_CHANGES)
+        return self._plain_map if is_best else None
 
 
 def best_correlations(reference: np.ndarray, others: list[np.ndarray]) -> np.ndarray:

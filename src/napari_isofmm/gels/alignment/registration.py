@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from napari_isofmm.errors import InputError
 from napari_isofmm.gels.alignment.features import correlation, fixed_marks, pattern, spot_image, without_lines
-from napari_isofmm.gels.alignment.global_step import best_correlations, global_candidates, landmark_map, modest_shift
+from napari_isofmm.gels.alignment.global_step import GlobalSearch, best_correlations, landmark_map
 from napari_isofmm.gels.alignment.matching import find_anchors, match
 from napari_isofmm.gels.alignment.smooth_warp import Basis, Matches, WarpFit, fit_warp
 from napari_isofmm.gels.alignment.warping import displacement_at, roughly_warped
@@ -91,14 +91,14 @@ class Target:
     def register(self, moving: np.ndarray, landmarks: np.ndarray) -> Registration:
         """Find the warp of `moving`. If the patterns do not agree under it, only the landmarks move the gel."""
         levels, pyramid = self._without_fixed_marks(self._pyramid(moving))
-        thumbnails = levels[0].spots, pyramid[0], levels[0].size
-        if self._refined and not len(landmarks) and (shift := modest_shift(*thumbnails)) is not None:
+        search = GlobalSearch(levels[0].spots, pyramid[0], levels[0].size)
+        if self._refined and not len(landmarks) and (shift := search.modest_shift()) is not None:
             found = self._from_global_steps([shift], levels, pyramid, landmarks)
             if found.is_convincing:
                 return found
         affines = [landmark_map(landmarks)] if len(landmarks) else []
         if len(landmarks) < _ENOUGH_LANDMARKS:
-            affines += global_candidates(*thumbnails)
+            affines += search.candidates()
         return self._from_global_steps(affines, levels, pyramid, landmarks)
 
     def _from_global_steps(

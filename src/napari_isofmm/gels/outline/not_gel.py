@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from napari_isofmm.gels.filters import (
     block_means,
@@ -28,6 +27,7 @@ from napari_isofmm.gels.filters import (
 )
 from napari_isofmm.gels.outline.clear_patches import middle_of, off_gel
 from napari_isofmm.gels.outline.written_labels import written_labels
+from napari_isofmm.kernels import kernel
 
 _THUMBNAIL_SIDE, _SMALLEST_SIDE = 700, 64  # the lengths below are in pixels of the thumbnail
 _HALF_STEP = 2  # a step is all but complete this far from its middle
@@ -129,7 +129,7 @@ def _steps(image: np.ndarray, least_step: float) -> np.ndarray:
 def _ends_of_blanks(flat: np.ndarray) -> np.ndarray:
     """Return True in the top third just below a deep area of one value."""
     flat = _padded_top(flat)
-    blank = ndimage.minimum_filter1d(flat, _DEPTH, axis=0)
+    blank = ~grown(~flat, _DEPTH // 2, across=False)
     ends = _below(blank, -_CLEAR_OF_STEP - 1) & ~_below(flat, 0)
     ends[:_THINNEST_BLANK] = False
     return ends
@@ -143,27 +143,47 @@ def _longest_edge(steps: np.ndarray) -> np.ndarray | None:
     rows, columns = steps.shape
     if steps.any(0).sum() < _SHORTEST_EDGE * columns:
         return None
-    gains = np.where(steps.T, 1.0, -1.0)
-    scores = np.zeros((columns + 1, rows + 2))  # with a column before the first, and a row on either side
-    for column in range(columns):
-        before = scores[column]
-        best_before = np.maximum(before[1:-1], np.maximum(before[:-2], before[2:]) - _BEND_COST)
-        scores[column + 1, 1:-1] = np.maximum(best_before + gains[column], 0)
+    scores = np.zeros((columns + 1, rows + 2), np.float32)  # with a column before the first, and a row on either side
+    _score_lines(np.ascontiguousarray(steps.T), scores)
     if scores.max() < _SHORTEST_EDGE * columns:
         return None
 
-    # Trace the best line back from its end.
     stop, row = divmod(int(scores.argmax()), rows + 2)
-    depths, start = np.zeros(columns, int), stop
-    while scores[start, row] > 0:
-        start -= 1
-        depths[start] = row + _MARGIN
-        row += int(np.argmax(scores[start, row - 1 : row + 2] - [_BEND_COST, 0, _BEND_COST])) - 1
+    depths = np.zeros(columns, int)
+    start = _trace_line(scores, stop, row, depths)
     if start < _CORNER * columns:
         depths[:start] = depths[start]
     if stop > (1 - _CORNER) * columns:
         depths[stop:] = depths[stop - 1]
     return depths
+
+
+@kernel
+def _score_lines(steps: np.ndarray, scores: np.ndarray) -> None:
+    """Fill in the score of the best line that ends at each column and row."""
+    for column in range(len(steps)):
+        before, after = scores[column], scores[column + 1]
+        for row in range(steps.shape[1]):
+            best_before = max(before[row + 1], max(before[row], before[row + 2]) - _BEND_COST)
+            after[row + 1] = max(best_before + (1 if steps[column, row] else -1), 0)
+
+
+@kernel
+def _trace_line(scores: np.ndarray, column: int, row: int, depths: np.ndarray) -> int:
+    """Fill in `depths` back from the end of a line, and return the column at which it starts."""
+    while scores[column, row] > 0:
+        column -= 1
+        depths[column] = row + _MARGIN
+        above, level, below = (
+            scores[column, row - 1] - _BEND_COST,
+            scores[column, row],
+            scores[column, row + 1] - _BEND_COST,
+        )
+        if above >= max(level, below):
+            row -= 1
+        elif below > level:
+            row += 1
+    return column
 
 
 def _spot_peaks(image: np.ndarray, least_height: float) -> np.ndarray:

@@ -52,12 +52,15 @@ def written_labels(image: np.ndarray, least_height: float) -> np.ndarray:
 def _on_slanting_ridge(smooth: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return whether each pixel is on the crest of a ridge that follows neither the rows nor the columns."""
     padded = np.pad(smooth, 2, "reflect", reflect_type="odd")  # a slope goes on beyond the edge
+    width = padded.shape[1]
+    places = (rows + 2) * width + columns + 2
 
     def at(down: int, across: int) -> np.ndarray:
-        return padded[rows + 2 + down, columns + 2 + across]
+        return padded.take(places + (down * width + across))
 
     slope = np.hypot(at(1, 0) - at(-1, 0), at(0, 1) - at(0, -1)) / 2
-    yy, xx = (at(2, 0) + at(-2, 0) - 2 * at(0, 0)) / 4, (at(0, 2) + at(0, -2) - 2 * at(0, 0)) / 4
+    own = at(0, 0)
+    yy, xx = (at(2, 0) + at(-2, 0) - 2 * own) / 4, (at(0, 2) + at(0, -2) - 2 * own) / 4
     xy = (at(1, 1) + at(-1, -1) - at(1, -1) - at(-1, 1)) / 4
     # The principal curvatures, positive where the image bulges.
     mean, half_difference = -(yy + xx) / 2, np.hypot((yy - xx) / 2, xy)
