@@ -67,6 +67,7 @@ def rehearse() -> None:
     """Call the kernels of a usual analysis. Those of alignment come last: the real run is compiling them already."""
     study = simulate.simulate_study(shape=_REHEARSED_SHAPE, animals=2).study
     study.images[0, :8] = np.nan  # pixels that a gel lacks have kernels of their own
+    study.images[1, -16:] = study.images[1].max()  # and so has the edge of a film
     settings = Settings(model=simulate.MODEL, contrast=simulate.CONTRAST, align=False)
     with compute(threads=1):
         advance(AnalysisState(settings, loaded=study))
