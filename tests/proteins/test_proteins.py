@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import ndimage, special
 
 import napari_isofmm as iso
 from napari_isofmm.fmm.design.matrices import build_design
 from napari_isofmm.proteins.estimating import ColumnFits, recentred
-from napari_isofmm.proteins.measuring import Proteins
+from napari_isofmm.proteins.measuring import Proteins, measure_proteins
+from napari_isofmm.proteins.noise import gel_noise
 from napari_isofmm.proteins.prior import posterior_changes
 from napari_isofmm.proteins.testing import ProteinModel
 from napari_isofmm.proteins.unmixing import Unmixer
@@ -59,6 +60,22 @@ def test_unmixing_equals_plain_least_squares_and_ignores_a_sloping_background():
     is_covered = fit.covered > 0.6
     assert is_covered.sum() == len(centres) - 1
     np.testing.assert_allclose(fit.heights[is_covered], heights[is_covered], atol=1)
+
+
+def test_white_noise_is_measured_as_it_is():
+    gels = np.random.default_rng(7).normal(0, 3, (5, 300, 300)).astype(np.float32)
+    flat = np.zeros((300, 300), np.float32)
+    assert gel_noise(gels, flat, flat) == pytest.approx(3, rel=0.05)
+
+
+def test_a_mottled_background_is_not_taken_for_proteins():
+    rng = np.random.default_rng(8)
+    mottle = ndimage.gaussian_filter(rng.normal(size=(8, *SHAPE)), (0, 4, 4))
+    spots = np.tensordot(rng.uniform(1500, 3000, (8, len(PLACES))), [bell(*place) for place in PLACES], 1)
+    scans = 600 + spots + 60 * mottle / mottle.std() + rng.normal(0, 3, mottle.shape)
+    proteins = measure_proteins(iso.preprocess(iso.Study(scans, pd.DataFrame(index=range(8)))), normalise=True)
+    distances = np.linalg.norm(proteins.table[["row", "column"]].to_numpy()[:, None] - PLACES, axis=2)
+    assert len(proteins) == len(PLACES) and distances.min(axis=0).max() < 1
 
 
 def test_a_faint_protein_and_a_hidden_one_get_their_own_fold_changes(time_course):

@@ -12,16 +12,17 @@ from napari_isofmm.blocks import map_blocks
 from napari_isofmm.gels.averaging import masked_gel
 from napari_isofmm.gels.bells.finding import add_shoulders, find_bells
 from napari_isofmm.gels.bells.fitting import CENTRE, WIDTHS, usual_widths
-from napari_isofmm.gels.filters import block_means, known_sample, pixel_noise, quantile, working_block, zero_missing
+from napari_isofmm.gels.filters import block_means, known_sample, quantile, working_block, zero_missing
 from napari_isofmm.gels.intensity.backgrounds import WINDOW, estimate_background
 from napari_isofmm.progress import Progress
+from napari_isofmm.proteins.noise import gel_noise
 from napari_isofmm.proteins.unmixing import Unmixer
 from napari_isofmm.study import Study
 
 FEWEST_PROTEINS = 10
 
 _NARROWEST_SPOTS = 1.0  # pixels: anything narrower is a speck or noise
-_LEAST_NOISE, _TYPICAL_SPOT = 0.005, 0.95  # of a typical spot, which is this quantile of the mean gel
+_GELS_FOR_NOISE = 5
 _EMPTY_GEL = 0.2  # the quantile of the mean gel that is taken as no protein
 _MISFIT = 0.05  # the share of its signal by which a pixel departs from the bells
 _STANDS_OUT = 5.0  # times its detection limit: the least usual height of a protein
@@ -84,10 +85,10 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
     if not np.isfinite(mean).any():
         return None
     size = working_block(mean)
-    template = _without_background(block_means(mean, size))
-    some_gels = np.unique(np.linspace(0, len(prepared) - 1, 5).astype(int))
-    noise = float(np.nanmedian([pixel_noise(block_means(linear(gel), size)) for gel in some_gels]))
-    noise = max(noise, _LEAST_NOISE * quantile(known_sample(template), _TYPICAL_SPOT), float(np.finfo(np.float32).eps))
+    mean = block_means(mean, size)
+    template = _without_background(mean)
+    some_gels = np.unique(np.linspace(0, len(prepared) - 1, _GELS_FOR_NOISE).astype(int))
+    noise = gel_noise((block_means(linear(gel), size) for gel in some_gels), mean, template)
     bells = find_bells(template, noise)
     if len(bells) < FEWEST_PROTEINS or usual_widths(bells).min() < _NARROWEST_SPOTS:
         return None
@@ -95,16 +96,18 @@ def measure_proteins(prepared: Study, *, normalise: bool, progress: Progress | N
 
     weights = np.nan_to_num(1 / (noise**2 + (_MISFIT * np.maximum(template, 0)) ** 2))
     unmixer = Unmixer(bells, weights)
-    stands_out = unmixer.unmix(template).heights > _STANDS_OUT * _detection_limits(unmixer, template)
+    mean_heights = unmixer.unmix(template).heights
+    stands_out = mean_heights > _STANDS_OUT * _detection_limits(unmixer, mean_heights)
     if stands_out.sum() < FEWEST_PROTEINS:
         return None
     if not stands_out.all():  # the rest only patch up the shape of a neighbour, and would add noise to it
         bells = bells[stands_out]
         unmixer = Unmixer(bells, weights)
+        mean_heights = unmixer.unmix(template).heights
     fits = list(
         map_blocks(lambda gel: unmixer.unmix(block_means(linear(gel), size)), range(len(prepared)), _LABEL, progress)
     )
-    limits = _detection_limits(unmixer, template)
+    limits = _detection_limits(unmixer, mean_heights)
     heights = _positive(np.array([fit.heights for fit in fits]), limits)
     heights[np.array([fit.covered for fit in fits]) < _LEAST_COVERED] = np.nan
     usual = np.ma.masked_invalid(heights).mean(axis=0).filled(limits)
@@ -155,9 +158,9 @@ def _in_reading_order(bells: np.ndarray, template: np.ndarray) -> np.ndarray:
     return bells[is_on_gel][np.lexsort(pixels[is_on_gel].T[::-1])]
 
 
-def _detection_limits(unmixer: Unmixer, template: np.ndarray) -> np.ndarray:
+def _detection_limits(unmixer: Unmixer, mean_heights: np.ndarray) -> np.ndarray:
     """Return the height below which a bell is lost, on one gel, in the noise and the misfit of its neighbours."""
-    from_neighbours = unmixer.overlaps() @ np.maximum(unmixer.unmix(template).heights, 0)
+    from_neighbours = unmixer.overlaps() @ np.maximum(mean_heights, 0)
     return np.hypot(unmixer.noise_of_heights(), _MISFIT * from_neighbours)
 
 
