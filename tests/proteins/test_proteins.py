@@ -89,6 +89,21 @@ def test_a_faint_protein_and_a_hidden_one_get_their_own_fold_changes(time_course
     np.testing.assert_allclose(table["fold_change"], 2 ** table["protein_log2_fold"])
 
 
+@pytest.mark.parametrize(("own_change", "findings"), [(0, 1), (2, 2), (-3, 2)])
+def test_a_tail_is_listed_with_its_spot_unless_it_changes_by_itself(own_change, findings):
+    rng, is_treated = np.random.default_rng(9), np.repeat([0, 1], 5)
+    tail_place = PLACES[HOST] + (5.5, 0)
+    amounts = rng.normal(0, 0.1, (10, len(PLACES)))
+    amounts[:, HOST] += 1.5 * is_treated
+    tail = 0.15 * 2 ** (amounts[:, HOST] + own_change * (is_treated - 0.5) + rng.normal(0, 0.1, 10))
+    spots = np.tensordot(np.column_stack([2**amounts, tail]), [bell(*each) for each in (*PLACES, tail_place)], 1)
+    study = iso.Study(600 + 2000 * spots + rng.normal(0, 15, spots.shape), {"group": list("aaaaabbbbb")})
+    analysis = iso.analyze(study, model="group", contrast="b - a", align=False, preparation="basic")
+    assert len(analysis.proteins) == len(PLACES) + 1 and len(analysis.regions) == findings
+    covering = {analysis.regions.labels[tuple(np.ceil(place).astype(int))] for place in (PLACES[HOST], tail_place)}
+    assert covering == set(range(1, findings + 1))
+
+
 @pytest.mark.parametrize("limits", [{}, {"fdr": 1e-4}, {"fold_change": 3.9}, {"cost_ratio": 3.0}, {"fold_change": 50}])
 def test_the_probability_image_and_the_list_agree(time_course, limits):
     for regions in time_course.update(**limits).comparisons.values():

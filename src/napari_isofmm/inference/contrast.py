@@ -14,7 +14,7 @@ import pandas as pd
 from napari_isofmm.errors import InputError, IsofmmWarning, check_share
 from napari_isofmm.fmm.design.comparisons import Comparison
 from napari_isofmm.inference.protocol import Summary
-from napari_isofmm.inference.regions import Regions, fdr_threshold, label_regions, place_columns
+from napari_isofmm.inference.regions import Regions, fdr_threshold, fold_columns, label_regions, place_columns
 
 FOLD_CHANGE = 1.5
 FOLD_CHANGES = (1.25, 1.5, 2.0)
@@ -242,9 +242,7 @@ class Contrast:
         inside = np.flatnonzero(labels > 0)
         np.maximum.at(columns["peak_probability"], labels.ravel()[inside] - 1, probability.ravel()[inside])
         if folds:
-            logs = np.abs(effect), np.where(effect > 0, low, -high), np.where(effect > 0, high, -low)
-            with np.errstate(over="ignore"):
-                columns |= dict(zip(("fold_change", "fold_low", "fold_high"), np.exp2(logs), strict=True))
+            columns |= fold_columns(effect, low, high)
         columns["higher_in"] = np.where(effect > 0, self.comparison.higher, self.comparison.lower)
         return pd.DataFrame(columns | {"effect": effect, "effect_low": low, "effect_high": high})
 

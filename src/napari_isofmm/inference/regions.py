@@ -115,6 +115,13 @@ def _pieces(pixels: tuple[np.ndarray, ...]) -> np.ndarray:
     return ndimage.label(small, np.ones((3,) * small.ndim))[0][tuple(packed)]
 
 
+def fold_columns(change: np.ndarray, low: np.ndarray, high: np.ndarray) -> dict[str, np.ndarray]:
+    """Turn signed log2 changes and their intervals into how many times higher the higher side is."""
+    logs = np.abs(change), np.where(change > 0, low, -high), np.where(change > 0, high, -low)
+    with np.errstate(over="ignore"):
+        return dict(zip(("fold_change", "fold_low", "fold_high"), np.exp2(logs), strict=True))
+
+
 def place_columns(
     labels: np.ndarray, peaks: np.ndarray, coordinates: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:

@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from napari_isofmm.inference.any_level import simple_contrasts
 from napari_isofmm.inference.contrast import Contrast
-from napari_isofmm.inference.regions import Regions, place_columns
+from napari_isofmm.inference.regions import Regions, fold_columns, place_columns
 from napari_isofmm.proteins.measuring import Proteins
+from napari_isofmm.proteins.parts import whole_of_each
 from napari_isofmm.proteins.testing import ProteinTests
 from napari_isofmm.proteins.unmixing import bell_window
 
@@ -39,8 +40,8 @@ def list_proteins(proteins: Proteins, tests: ProteinTests, contrast: Contrast, l
     """Return a region for each protein that changed, the most convincing first.
 
     A protein is a candidate if its fold change reaches the least of interest, and the contrast image shows that
-    change at its place. Its q-value is the expected share, among the candidates at least as probable, of those that
-    did not change the way of their estimate.
+    change at its place. One that is only part of another joins its region. A q-value is the expected share, among
+    the candidates at least as probable, of those that did not change the way of their estimate.
     """
     least = np.where(tests.table["at_least"], _LOWER_BOUND_SHARE, 1) * limits.delta
     table = tests.table[tests.table["protein_log2_fold"] * np.sign(tests.table["estimate"]) >= least]
@@ -49,6 +50,10 @@ def list_proteins(proteins: Proteins, tests: ProteinTests, contrast: Contrast, l
     owners, peaks = _outlines(proteins.table.loc[table.index], table, contrast)
     is_shown = peaks >= 0
     table, peaks = table[is_shown], peaks[is_shown]
+    wholes = whole_of_each(proteins, table)
+    is_whole = wholes == np.arange(len(table))
+    owners = np.concatenate([[0], np.cumsum(is_whole)[wholes]])[owners]
+    table, peaks = table[is_whole], peaks[is_whole]
     risk = 1 - table["probability"].to_numpy()
     q_values = np.maximum(np.cumsum(risk) / np.arange(1, len(risk) + 1), risk / _WORST_RISK)
     if limits.cost_ratio is None:
@@ -112,13 +117,8 @@ def _region_table(
     table = pd.DataFrame(place_columns(labels, peaks, contrast.coordinates))
     table["peak_probability"] = listed["probability"]
     if has_folds:
-        fold, low, high = (listed[name].to_numpy() for name in ("protein_log2_fold", "protein_low", "protein_high"))
-        rises = listed["estimate"].to_numpy() > 0
-        table["fold_change"] = np.exp2(np.abs(fold))
-        table["fold_low"], table["fold_high"] = (
-            np.exp2(np.where(rises, low, -high)),
-            np.exp2(np.where(rises, high, -low)),
-        )
+        changes = listed[["protein_log2_fold", "protein_low", "protein_high"]].to_numpy(float).T
+        table = table.assign(**fold_columns(*changes))
     table["higher_in"] = listed["higher_in"]
     table["effect"], table["effect_low"], table["effect_high"] = contrast.at_pixels(peaks)
     of_levels = [name for name in listed if name == "pattern" or name.startswith("change_at_")]

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from napari_isofmm.gels.filters import known_sample, noise_sd, pixel_noise, quantile, smooth_known
+from napari_isofmm.gels.filters import known_sample, noise_sd, pixel_noise, quantile, replaced, smooth_known
 
 _LEAST_NOISE, _TYPICAL_SPOT = 0.005, 0.95  # of a typical spot, which is this quantile of the mean gel
-_SPOT_WIDTH = 2.5  # the standard deviation of a usual spot, in the blocks in which gels are measured
+_USUAL_WIDTH, _BROAD_WIDTH = 2.5, 3.5  # standard deviations of spots, in the blocks in which gels are measured
 _EMPTY_SHARE = 0.5  # of the gel
 
 
@@ -19,17 +19,17 @@ def gel_noise(gels: Iterable[np.ndarray], mean: np.ndarray, template: np.ndarray
     Patchy stain, the remains of dirt and a scanner's smoothing hardly show from one pixel to the next. Judged by that
     alone, every patch of the mean gel would pass for a protein. `template` is the `mean` gel without its background.
     """
-    surroundings = smooth_known(template, _SPOT_WIDTH)
+    surroundings = smooth_known(template, _USUAL_WIDTH)
     is_empty = np.isfinite(template) & (surroundings <= quantile(known_sample(surroundings), _EMPTY_SHARE))
-    noises = [max(pixel_noise(gel), _mottle(gel - mean, is_empty)) for gel in gels]
+    noises = [max(pixel_noise(gel), _mottle(replaced(gel - mean, ~is_empty, np.nan))) for gel in gels]
     least = _LEAST_NOISE * quantile(known_sample(template), _TYPICAL_SPOT)
     return max(float(np.median(noises)), least, float(np.finfo(np.float32).eps))
 
 
-def _mottle(departure: np.ndarray, is_empty: np.ndarray) -> float:
-    """Return the standard deviation of the white noise that varies as much over a spot's width, where no spot is."""
-    narrow, wide = _SPOT_WIDTH, 2 * _SPOT_WIDTH
-    details = smooth_known(departure, narrow) - smooth_known(departure, wide)
+def _mottle(empty_gel: np.ndarray) -> float:
+    """Return the standard deviation of the white noise that varies as much over a broad spot. Spots are NaN."""
+    narrow, wide = _BROAD_WIDTH, 2 * _BROAD_WIDTH
+    details = smooth_known(empty_gel, narrow) - smooth_known(empty_gel, wide)
     # The root of the summed squares of this difference of two Gaussians.
     gain = np.sqrt((1 / narrow**2 + 1 / wide**2 - 4 / (narrow**2 + wide**2)) / (4 * np.pi))
-    return noise_sd(known_sample(np.where(is_empty & np.isfinite(departure), details, np.nan))) / float(gain)
+    return noise_sd(known_sample(replaced(details, np.isnan(empty_gel), np.nan))) / float(gain)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from napari_isofmm.analysis.markers import with_markers
 from napari_isofmm.analysis.review.places import are_inside, proteins_at
 from napari_isofmm.analysis.state import AnalysisState, ready
-from napari_isofmm.inference.regions import AXES, positions
+from napari_isofmm.inference.regions import AXES, fold_columns, positions
 
 
 def statistics_at(analysis: AnalysisState, points: np.ndarray) -> pd.DataFrame:
@@ -27,9 +27,7 @@ def statistics_at(analysis: AnalysisState, points: np.ndarray) -> pd.DataFrame:
         change = table["protein_log2_fold"].fillna(change)
         low, high = table["protein_low"].fillna(low), table["protein_high"].fillna(high)
     if ready(analysis.regions).fold_change is not None:
-        table["fold_change"] = np.exp2(np.abs(change))
-        table["fold_low"] = np.exp2(np.where(change > 0, low, -high))
-        table["fold_high"] = np.exp2(np.where(change > 0, high, -low))
+        table = table.assign(**fold_columns(change.to_numpy(), low.to_numpy(), high.to_numpy()))
     if analysis.spots is not None and len(analysis.spots.table):
         distances, nearest = KDTree(positions(analysis.spots.table)).query(pixels)
         table = table.assign(nearest_spot=analysis.spots.table["spot"].to_numpy()[nearest], spot_distance=distances)
