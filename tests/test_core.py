@@ -1,3 +1,4 @@
+import os
 import threading
 
 import numpy as np
@@ -28,7 +29,9 @@ SAMPLES = pd.DataFrame({"file": ["scans/A.tif", "scans/b.tif", "c.png"]})
         np.s_[:, 4:2],
     ],
 )
-def test_a_stack_on_disk_reads_like_an_array(key):
+@pytest.mark.parametrize("positioned", sorted({False, hasattr(os, "preadv")}))
+def test_a_stack_on_disk_reads_like_an_array(key, positioned, monkeypatch):
+    monkeypatch.setattr("napari_isofmm.stacks._HAS_POSITIONED_IO", positioned)
     array = np.random.default_rng(0).random((4, 6, 5), np.float32)
     stack = DiskStack(array.shape, array.dtype)
     stack[:, :4], stack[:, 4:] = array[:, :4], array[:, 4:]

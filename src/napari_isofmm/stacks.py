@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,6 +19,7 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.permissions import can_write_in
 
 LARGEST_IN_MEMORY = 160 * 2**20  # bytes
+_HAS_POSITIONED_IO = hasattr(os, "preadv")  # threads then need not take turns; Windows lacks it
 
 
 class DiskStack:
@@ -32,6 +34,7 @@ class DiskStack:
         self.ndim = len(self.shape)
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
+        self._bytes_per_row = math.prod(self.shape[2:]) * self.dtype.itemsize
         folder = Path(tempfile.gettempdir())
         if not can_write_in(folder):
             raise InputError(
@@ -44,7 +47,7 @@ class DiskStack:
                 f"These images need {self.nbytes / 1e9:.1f} GB of working space in {folder}, which has "
                 f"{free / 1e9:.1f} GB free. Free some space, or set TMPDIR to a folder on a larger disk."
             )
-        self._file = tempfile.TemporaryFile(prefix="isofmm-")  # noqa: SIM115 - lives as long as the stack
+        self._file = tempfile.TemporaryFile(buffering=0, prefix="isofmm-")  # noqa: SIM115 - it outlives this call
         self._file.truncate(self.nbytes)
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
@@ -61,17 +64,12 @@ class DiskStack:
     def __getitem__(self, key: Any) -> np.ndarray:
         which, rows, rest = self._split(key)
         images = np.arange(len(self))[which]
-        parts = []
-        for index in np.atleast_1d(images):
-            run = np.empty((len(rows), *self.shape[2:]), self.dtype)
-            with self._lock:
-                self._seek(index, rows.start)
-                self._file.readinto(bytes_of(run))
-            part = run[rest]
-            if images.ndim == 0:
-                return part
-            is_whole_run = np.size(part) == run.size
-            parts.append(part if is_whole_run else np.copy(part))  # a view would keep the whole run in memory
+        if images.ndim == 0:
+            return self._read([int(images)], rows)[0][rest]
+        if not rest:
+            return self._read(images.tolist(), rows)
+        # A view would keep each whole run in memory.
+        parts = [np.copy(self._read([image], rows)[0][rest]) for image in images.tolist()]
         return np.stack(parts) if parts else np.empty((0, *self.shape[1:]), self.dtype)
 
     def __setitem__(self, key: Any, values: ArrayLike) -> None:
@@ -80,15 +78,38 @@ class DiskStack:
             raise IndexError("A stack on disk is written by whole images or by runs of rows.")
         images = np.atleast_1d(np.arange(len(self))[which])
         runs = np.broadcast_to(np.asarray(values, self.dtype), (len(images), len(rows), *self.shape[2:]))
-        for index, run in zip(images, runs, strict=True):
-            with self._lock:
-                self._seek(index, rows.start)
-                self._file.write(bytes_of(run))
+        for image, run in zip(images.tolist(), runs, strict=True):
+            self._transfer(self._write_at, bytes_of(run), image, rows.start)
 
-    def _seek(self, image: int, row: int) -> None:
-        rows_before = int(image) * self.shape[1] + row
-        bytes_per_row = math.prod(self.shape[2:]) * self.dtype.itemsize
-        self._file.seek(rows_before * bytes_per_row)
+    def _read(self, images: list[int], rows: range) -> np.ndarray:
+        runs = np.empty((len(images), len(rows), *self.shape[2:]), self.dtype)
+        memory, size = bytes_of(runs), len(rows) * self._bytes_per_row
+        for position, image in enumerate(images):
+            self._transfer(self._read_at, memory[position * size : (position + 1) * size], image, rows.start)
+        return runs
+
+    def _transfer(self, move: Callable[[memoryview, int], int], memory: memoryview, image: int, row: int) -> None:
+        """Read or write all of `memory`, which one call of the system need not do."""
+        offset = (image * self.shape[1] + row) * self._bytes_per_row
+        while len(memory):
+            moved = move(memory, offset)
+            if not moved:
+                raise OSError("A temporary file of images is shorter than it was.")
+            memory, offset = memory[moved:], offset + moved
+
+    def _read_at(self, memory: memoryview, offset: int) -> int:
+        if _HAS_POSITIONED_IO:
+            return os.preadv(self._file.fileno(), [memory], offset)
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.readinto(memory)
+
+    def _write_at(self, memory: memoryview, offset: int) -> int:
+        if _HAS_POSITIONED_IO:
+            return os.pwrite(self._file.fileno(), memory, offset)
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.write(memory)
 
     def _split(self, key: Any) -> tuple[Any, range, tuple[Any, ...]]:
         """Return the index of the images, the rows to read, and the index to apply to those rows."""

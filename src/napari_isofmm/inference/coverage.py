@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from napari_isofmm.blocks import map_blocks
+from napari_isofmm.blocks import map_blocks, run_blocks
 from napari_isofmm.errors import InputError
 from napari_isofmm.fmm.design.matrices import Design
 from napari_isofmm.fmm.reml.missing_pixels import GapEstimates, GapSolver
@@ -55,10 +55,13 @@ def complete_images(study: Study, design: Design, progress: Progress | None = No
         )
     if not coverage.mask.all():
         outside, nearest = _nearest_inside(coverage.mask)
-        for index in range(len(filled)):
+
+        def extend(index: int) -> None:
             image = filled[index]
-            image.flat[outside] = image.flat[nearest]
+            image.put(outside, image.take(nearest))
             filled[index] = image
+
+        run_blocks(extend, range(len(filled)), "Finding gaps", progress)
     return filled, coverage
 
 
@@ -85,8 +88,8 @@ def fit_incomplete(
 
     def block(run: slice) -> np.ndarray:
         chosen = incomplete[run].ravel()
-        is_gap = np.isnan(read_run(original, run)[:, chosen])
-        return np.where(is_gap, np.nan, read_run(values, run)[:, chosen])
+        pixels = read_run(values, run)[:, chosen]
+        return pixels if original is values else np.where(np.isnan(read_run(original, run)[:, chosen]), np.nan, pixels)
 
     solver = GapSolver(design, exact=affords_plain_reml(design, int(incomplete.sum())))
     label = "Fitting pixels that some images lack"

@@ -37,7 +37,7 @@ _OFFSET_NOISES = 5.0
 _BLANK_NOISE, _BLANK_NOISE_RATIO = 0.25, 3.0  # a blank gel's noise exceeds this, and so many times the usual
 _EDGE_BLUR = 0.5  # blocks: spreads values just far enough into a gap to interpolate up to it
 _SHARPENING = (-1 / 8, 5 / 4, -1 / 8)  # linear interpolation moves an eighth of a block to each neighbour
-_LABEL = "Preparing to clean the gels"
+_LABEL, _FINISHING = "Preparing to clean the gels", "Finishing the cleaning"
 
 
 class WorkingCopy:
@@ -81,12 +81,15 @@ class WorkingCopy:
 
     def flatten_backgrounds(self) -> None:
         """Make each background even. Once haze is evened out, a patchy background would only put some of it back."""
-        for gel in range(len(self._backgrounds)):
+
+        def flatten(gel: int) -> None:
             self._backgrounds[gel] = quantile(known_sample(self._backgrounds[gel]), 0.5)
+
+        self.signals.each_gel(flatten, _FINISHING)
 
     def write_back(self) -> None:
         """Give the study's gels the changes and flaws of the signals."""
-        self.signals.each_gel(self._write_back, "Finishing the cleaning")
+        self.signals.each_gel(self._write_back, _FINISHING)
 
     def _write_back(self, gel: int) -> None:
         signals, image = self.signals, self._images[gel]
