@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QLineEdit
 import napari_isofmm as iso
 from napari_isofmm.analysis.analysis import begin
 from napari_isofmm.analysis.pipeline import advance
-from napari_isofmm.plugin.editors.name_parts import likeliest, shared_parts
+from napari_isofmm.plugin.editors.loading.name_parts import likeliest, shared_parts
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.report.figures.names import elide_shared, short_names

@@ -10,8 +10,9 @@ import napari_isofmm as iso
 from napari_isofmm.errors import IsofmmWarning
 from napari_isofmm.plugin.dock.menus import PLUGIN, open_workbench
 from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
-from napari_isofmm.plugin.layers import canvas, scenes, specs
+from napari_isofmm.plugin.layers import canvas, scenes
 from napari_isofmm.plugin.layers.display import display_of
+from napari_isofmm.plugin.layers.results import BUILDERS
 from napari_isofmm.plugin.state.sources import read_source
 from tests.plugin.user import pause, press, settle, visible, wait_until
 
@@ -70,7 +71,7 @@ def test_any_hidden_layer_can_shrink(window_viewer):
 
 def test_a_layer_that_cannot_be_drawn_is_reported_and_the_dock_goes_on(finished, viewer, analysis, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setitem(specs.BUILDERS, "numbers", lambda _: 1 / 0)
+        patch.setitem(BUILDERS, "numbers", lambda _: 1 / 0)
         finished.results.fold_change.value = 2.5
         wait_until(lambda: not finished.bar.busy)
         assert len(finished.results.table.frame) == len(analysis.update(fold_change=2.5).regions.table)

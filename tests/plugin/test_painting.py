@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QMessageBox
 import napari_isofmm as iso
 from napari_isofmm.gels.cleaning.record import Flaw, from_runs
 from napari_isofmm.plugin.dock.menus import open_workbench
+from napari_isofmm.plugin.editors.drawing.cropping import CropTools
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.layers.marks import PAINTED, RESTORED
 from napari_isofmm.stacks import DiskStack
@@ -28,7 +29,7 @@ def cleaned(analysis):
 
 @pytest.fixture
 def preparing(open_panel, viewer, cleaned, monkeypatch):
-    monkeypatch.setattr("napari_isofmm.plugin.editors.cropping.CropTools.present", lambda _: None)  # slow to compile
+    monkeypatch.setattr(CropTools, "present", lambda _: None)  # slow to compile
     panel = open_panel(iso.show(cleaned, viewer))
     open_step(panel, "Prepare")
     go_to_gel(viewer, 2)

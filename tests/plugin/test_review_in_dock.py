@@ -27,7 +27,7 @@ def test_from_verdicts_to_identified_proteins(finished, viewer, analysis, questi
     keys(results, "AR")  # the second comes before the table has followed the first
     type_line(panel, results.verdicts.lines["comment"], "faint")
     quiet = analysis.protein_tests.table.nlargest(1, "p_value").iloc[0]
-    results._on_click(viewer.layers["Regions"], quiet[["row", "column"]].to_numpy(float) + 0.4, 3)
+    results.selection._on_click(viewer.layers["Regions"], quiet[["row", "column"]].to_numpy(float) + 0.4, 3)
     assert f"p = {quiet['p_value']:.2g}" in results.verdicts.remark.text()
     keys(results, "A")
     settle(panel, plots=False)
@@ -107,7 +107,7 @@ def test_the_table_says_why_a_t_test_does_not_agree(small):
 def test_a_study_without_findings_can_still_be_picked(open_panel, viewer, small):
     panel = open_panel(iso.show(small.update(fold_change=50), viewer))
     assert open_step(panel, "Export").picks.table.frame.empty
-    open_step(panel, "Results").point_at((30, 40))
+    open_step(panel, "Results").selection.point_at((30, 40))
     keys(panel.results, "A")
     settle(panel, plots=False)
     assert open_step(panel, "Export").picks.table.frame["well"].tolist() == ["A1"]

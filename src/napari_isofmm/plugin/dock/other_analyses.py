@@ -25,6 +25,7 @@ from napari_isofmm.plugin.dock.other_analyses_options import PURPOSES, TITLES, A
 from napari_isofmm.plugin.dock.worker import RunBar
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.display import display_of
+from napari_isofmm.plugin.layers.results import layer_sources, regions_spec
 from napari_isofmm.plugin.state.session import session_of
 from napari_isofmm.plugin.views.curves import dock_curves, docked_curves
 from napari_isofmm.plugin.views.plots import Plot
@@ -194,7 +195,7 @@ class OtherAnalyses(QWidget):
         looks |= {"rgb": False, **canvas.placement(study)}
         for spec in (
             canvas.Spec(statistic, "image", values, looks, value_range=(-reach, reach)),
-            specs.regions_spec(regions, _NAMES[regions], outcome.images[regions], outcome.tables[regions], study),
+            regions_spec(regions, _NAMES[regions], outcome.images[regions], outcome.tables[regions], study),
         ):
             self._display.add_other(spec, outcome.analysis.settings)
         self._present()
@@ -204,7 +205,7 @@ class OtherAnalyses(QWidget):
         session, outcome = self._session, ready(self.outcome)
         regions = canvas.find(session.viewer, _LAYERS[outcome.name][1]) if outcome.name in _LAYERS else None
         if regions is not None and not (regions.visible and self._display.disturbed):
-            under = "mean" if "mean" in specs.layer_sources(ready(session.analysis)) else "gels"
+            under = "mean" if "mean" in layer_sources(ready(session.analysis)) else "gels"
             self._display.scene((under, _LAYERS[outcome.name][1]))
             self._display.set_disturbed(True)
 

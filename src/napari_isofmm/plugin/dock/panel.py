@@ -21,7 +21,7 @@ from napari_isofmm.plugin.layers import canvas, scenes
 from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.display import OPENED
 from napari_isofmm.plugin.layers.editing import Watcher
-from napari_isofmm.plugin.layers.specs import layer_sources
+from napari_isofmm.plugin.layers.results import layer_sources
 from napari_isofmm.plugin.pages.align import AlignPage
 from napari_isofmm.plugin.pages.export import ExportPage
 from napari_isofmm.plugin.pages.fields import add_remaining_fields

@@ -17,7 +17,8 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.plugin.layers import canvas, scenes
 from napari_isofmm.plugin.layers.backlog import backlog_of
 from napari_isofmm.plugin.layers.captions import Captions, current_gel, go_to_gel
-from napari_isofmm.plugin.layers.specs import BUILDERS, layer_sources, outline_regions, shown_study
+from napari_isofmm.plugin.layers.results import BUILDERS, layer_sources, outline_regions
+from napari_isofmm.plugin.layers.specs import shown_study
 from napari_isofmm.plugin.state.session import session_of
 from napari_isofmm.plugin.state.sources import Opened
 from napari_isofmm.plugin.state.viewers import per_viewer

@@ -22,7 +22,7 @@ from napari_isofmm.plugin.dock.controls import (
 )
 from napari_isofmm.plugin.dock.driver import Driver, erasing_drawings
 from napari_isofmm.plugin.dock.listening import listen
-from napari_isofmm.plugin.editors import landmarks
+from napari_isofmm.plugin.editors.drawing import landmarks
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel, go_to_gel
 from napari_isofmm.plugin.pages.page import Page, count, notes_added

@@ -19,7 +19,7 @@ from napari_isofmm.permissions import can_write_in
 from napari_isofmm.plugin.dock import saving
 from napari_isofmm.plugin.dock.controls import Form, button, drop_down, equip, note, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.editors import picks
+from napari_isofmm.plugin.editors.reviewing import picks
 from napari_isofmm.plugin.layers import display
 from napari_isofmm.plugin.pages.page import Page, automatic
 from napari_isofmm.plugin.state import preferences

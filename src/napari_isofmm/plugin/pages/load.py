@@ -42,9 +42,9 @@ from napari_isofmm.plugin.dock.controls import (
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.dock.saving import SAVED_ANALYSES
-from napari_isofmm.plugin.editors import scan_tools
-from napari_isofmm.plugin.editors.lost_edits import LostEditsCard
-from napari_isofmm.plugin.editors.sheet import SheetEditor
+from napari_isofmm.plugin.editors.loading import scan_tools
+from napari_isofmm.plugin.editors.loading.lost_edits import LostEditsCard
+from napari_isofmm.plugin.editors.loading.sheet import SheetEditor
 from napari_isofmm.plugin.layers.canvas import role_of
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.pages.model import has_covariates

@@ -17,10 +17,10 @@ from napari_isofmm.fmm.design.suggestion.sentence import design_sentence, unused
 from napari_isofmm.inference.methods import METHOD_OPTIONS, METHODS
 from napari_isofmm.plugin.dock.controls import Form, drop_down, fold, note, offer, restyle, tell
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.editors.contrasts import ContrastPicker
-from napari_isofmm.plugin.editors.fit_checks import PANEL_ROLES, FitChecks
-from napari_isofmm.plugin.editors.formula import FormulaBuilder
-from napari_isofmm.plugin.editors.open_question import QuestionAsker
+from napari_isofmm.plugin.editors.modelling.contrasts import ContrastPicker
+from napari_isofmm.plugin.editors.modelling.fit_checks import PANEL_ROLES, FitChecks
+from napari_isofmm.plugin.editors.modelling.formula import FormulaBuilder
+from napari_isofmm.plugin.editors.modelling.open_question import QuestionAsker
 from napari_isofmm.plugin.pages.fields import add_field, add_other_fields
 from napari_isofmm.plugin.pages.page import NOTHING_LOADED, Page
 

@@ -30,8 +30,8 @@ from napari_isofmm.plugin.dock.controls import (
 )
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
-from napari_isofmm.plugin.editors.cropping import CropTools
-from napari_isofmm.plugin.editors.painting import PaintTools
+from napari_isofmm.plugin.editors.drawing.cropping import CropTools
+from napari_isofmm.plugin.editors.drawing.painting import PaintTools
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel, go_to_named_gel
 from napari_isofmm.plugin.pages.page import Page, automatic, figure_of, menu, notes_added, whole_or

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
-import numpy as np
 import pandas as pd
 from magicgui.widgets import FloatSpinBox, LineEdit
 from qtpy.QtCore import Qt
@@ -14,16 +10,12 @@ from qtpy.QtWidgets import QLabel, QSplitter, QTabWidget
 from napari_isofmm.analysis import plan
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import check_markers
-from napari_isofmm.analysis.review import edits
 from napari_isofmm.analysis.review.changes import Finding, change_of
 from napari_isofmm.analysis.review.findings import ADDED, LAPSED
-from napari_isofmm.analysis.review.places import anchors_of, are_inside
 from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
-from napari_isofmm.analysis.review.statistics import statistics_at
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.analysis.steps.contrast import dye_notes
 from napari_isofmm.errors import InputError
-from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.plugin.dock.controls import (
     Form,
     Switch,
@@ -38,12 +30,11 @@ from napari_isofmm.plugin.dock.controls import (
     row,
 )
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.dock.listening import listen
-from napari_isofmm.plugin.editors.concerns import ConcernCards
-from napari_isofmm.plugin.editors.contrasts import ContrastPicker
-from napari_isofmm.plugin.editors.verdicts import Verdicts
-from napari_isofmm.plugin.layers import canvas, display, pointing, scenes, specs
-from napari_isofmm.plugin.layers.backlog import backlog_of
+from napari_isofmm.plugin.editors.modelling.contrasts import ContrastPicker
+from napari_isofmm.plugin.editors.reviewing.concerns import ConcernCards
+from napari_isofmm.plugin.editors.reviewing.selection import Selection
+from napari_isofmm.plugin.editors.reviewing.verdicts import Verdicts
+from napari_isofmm.plugin.layers import display, scenes
 from napari_isofmm.plugin.layers.captions import go_to_named_gel
 from napari_isofmm.plugin.pages.fields import add_field
 from napari_isofmm.plugin.pages.page import Page, count, figure_of
@@ -93,9 +84,6 @@ class ResultsPage(Page):
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self._findings: pd.DataFrame | None = pd.DataFrame()  # those in the table
-        self._pointed: pd.Series | None = None  # the statistics of a selected place that is not in the table
-        self._place: np.ndarray | None = None  # the selected place, in the uncropped frame
         self._sides: set[str] = set()  # the groups that the columns were sized for
         self.concerns = ConcernCards(driver)
         self.concerns.gels_asked_for.connect(self._show_whole_gel)
@@ -128,10 +116,10 @@ class ResultsPage(Page):
         self.count = add_field(self, advanced, "count")
         self._advanced = fold("Advanced", advanced)
         self.add(self._advanced)
-        self.clicks = pointing.Clicks(self, self.viewer, "regions", self._on_click)
-        listen(self, self.session.selection, self._on_selection)
-        listen(self, self.session.pointed, self.point_at)
-        listen(self, self.viewer.layers.events, self._on_layer_event)
+        self.selection = Selection(driver, self)
+        self.selection.changed.connect(self._show_selection)
+        self.selection.clicked.connect(self.take_keys)
+        self.selection.canvas_needed.connect(self.reclaim)
 
     @property
     def analysis(self) -> Analysis:
@@ -208,8 +196,7 @@ class ResultsPage(Page):
         self.tabs.setTabText(1, f"On every {noun}")
         self.tabs.setTabVisible(2, analysis.regions is None or has_canvas)
         is_being_reviewed = analysis.regions is not None and analysis.findings is None  # over in a moment
-        if analysis.findings is not self._findings and not is_being_reviewed:
-            self._findings = analysis.findings
+        if analysis.findings is not self.selection.findings and not is_being_reviewed:
             self._fill(analysis.findings)
         if analysis.findings is not None:
             self.summary.setText(_headline(analysis))
@@ -232,36 +219,7 @@ class ResultsPage(Page):
             if len(findings) and (sides := set(findings["higher_in"])) != self._sides:
                 self._sides = sides
                 fit_columns(self.table)
-        self.session.select(self._same_place(findings), announce=False)
-        self._show_selection()
-
-    def _same_place(self, findings: pd.DataFrame | None) -> int:
-        """The rows change with the limits, so the selection follows the place. The first row stands in."""
-        was_pointed_at, self._pointed = self._pointed is not None, None
-        study = self.analysis.study
-        if findings is None or study is None:
-            return 0
-        if self._place is not None and len(self._place) == len(study.shape):
-            point = self._place - study.origin
-            if (row := edits.row_at(self.analysis, point)) is not None:
-                return row + 1
-            if was_pointed_at:
-                self._pointed = statistics_at(self.analysis, point[None]).iloc[0]
-                return 0
-        return min(1, len(findings))
-
-    def point_at(self, pixel: tuple[float, ...]) -> None:
-        """Show the profile, montage and statistics of a pixel of the results, whether or not it is flagged."""
-        analysis, point = self.analysis, np.array(pixel)
-        if analysis.findings is None or not are_inside(np.rint(point)[None], ready(analysis.study).shape).all():
-            return
-        if (row := edits.row_at(analysis, point)) is not None:
-            self.session.select(row + 1)
-            return
-        self._pointed = statistics_at(analysis, point[None]).iloc[0]
-        self._place = point + ready(analysis.study).origin
-        self.session.select(0, announce=False)
-        self._show_selection()
+        self.selection.follow(findings)
 
     def _select_next(self) -> None:
         """Go down the table as it is sorted."""
@@ -282,8 +240,8 @@ class ResultsPage(Page):
         elif self.view.value == "All four":
             self.display.grid(roles)
         else:
-            self.display.scene((*roles, "selected") if self._finding() is not None else roles)
-            self._mark_selection()
+            self.display.scene((*roles, "selected") if self.selection.finding is not None else roles)
+            self.selection.mark()
 
     def _show_next_gel(self, names: tuple[str, ...]) -> None:
         """Show the first of these gels, or the one after the gel on show."""
@@ -309,60 +267,10 @@ class ResultsPage(Page):
         except ValueError:
             self.driver.bar.say(f"'{text}' is not a number. Type a value such as 0.5.", "error")
 
-    def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
-        """Go to the nearest region, added place or spot within reach, or else to the very pixel."""
-        analysis = self.analysis
-        if self.display.disturbed or analysis.findings is None:
-            return
-        flagged = pointing.labelled_near(layer.data, position, reach)
-        spots = analysis.proteins or analysis.spots
-        tops = [] if spots is None else [positions(spots.table)]
-        candidates = np.concatenate([flagged, anchors_of(analysis, analysis.findings), *tops])
-        distances = np.linalg.norm(candidates - position, axis=1)
-        if distances.min(initial=np.inf) > reach:
-            self.point_at(tuple(np.rint(position)))
-        elif distances.argmin() < len(flagged):
-            self.session.select(layer.data[tuple(flagged[distances.argmin()])])
-        else:
-            self.point_at(tuple(candidates[distances.argmin()]))
-        self.table.setFocus()  # for the keys
-
-    def _on_layer_event(self, event: Any) -> None:
-        """napari's own features table selects a region through the layer."""
-        layer = event.sources[0]
-        is_ours = event.type == "selected_label" and canvas.role_of(layer) == "regions"
-        if is_ours and not canvas.is_being_written(layer) and layer.selected_label != self.session.selected:
-            self.session.select(layer.selected_label)
-
-    def _on_selection(self, _row: int) -> None:
-        self._pointed = None
-        finding, study = self._finding(), self.analysis.study
-        if finding is not None and study is not None:
-            peak = finding[list(AXES[len(study.shape)])].to_numpy(int)
-            self._place = anchors_of(self.analysis, finding.to_frame().T)[0] + study.origin
-        self._show_selection()
-        if finding is None or study is None or len(study.shape) == 1:
-            return
-        self.display.draw(["regions"])
-        self.reclaim()
-        if (labels := canvas.find(self.viewer, "regions")) is not None:
-            if finding["region"] == self.session.selected:
-                labels.selected_label = self.session.selected
-            pointing.zoom_to(self.viewer, labels, peak, math.sqrt(specs.area_of(finding)))
-
-    def _finding(self) -> pd.Series | None:
-        """Return the selected row of the findings, or the place that was pointed at."""
-        findings, selected = self._findings, self.session.selected
-        if findings is None or self.analysis.regions is None:
-            return None
-        if self._pointed is not None:
-            return self._pointed
-        return findings.iloc[selected - 1] if 0 < selected <= len(findings) else None
-
     def _show_selection(self) -> None:
-        analysis, finding = self.analysis, self._finding()
-        self.table.choose(self.session.selected - 1 if finding is not None and self._pointed is None else None)
-        self.verdicts.show_finding(finding, "" if self._pointed is None else remark_on(analysis, self._pointed))
+        analysis, finding, pointed = self.analysis, self.selection.finding, self.selection.pointed
+        self.table.choose(self.session.selected - 1 if finding is not None and pointed is None else None)
+        self.verdicts.show_finding(finding, "" if pointed is None else remark_on(analysis, pointed))
         nothing = analysis.regions is not None and not len(analysis.regions.table)
         hint = (caveat(analysis, found=False) or _NOTHING_FOUND) if nothing else ""
         for name, plot in self.plots.items():
@@ -370,31 +278,6 @@ class ResultsPage(Page):
                 plot.draw(figure_of("region_figures", name, analysis, finding))
             else:
                 plot.clear(hint)
-        self._mark_selection()
-
-    def _mark_selection(self) -> None:
-        if canvas.find(self.viewer, "selected") is None:
-            backlog_of(self.viewer).add("ring", self._draw_ring)
-        else:
-            self._draw_ring()
-
-    def _draw_ring(self) -> None:
-        if self.isVisibleTo(self.window()):
-            with self.display.drawing("selected"):
-                self._place_ring()
-
-    def _place_ring(self) -> None:
-        finding, study, ring = self._finding(), self.analysis.study, canvas.find(self.viewer, "selected")
-        is_marked = finding is not None and study is not None and len(study.shape) > 1
-        if is_marked:
-            spec, active = specs.ring_spec(ready(study), finding), self.viewer.layers.selection.active
-            if ring is None or not np.array_equal(ring.data, spec.data):
-                canvas.place(self.viewer, spec.hidden()).editable = False
-                self.viewer.layers.selection.active = active
-            if ring is None:
-                backlog_of(self.viewer).add("ring", self._draw_ring)  # to show it
-        if ring is not None and ring.visible != (wanted := is_marked and not self.viewer.canvas.grid.enabled):
-            ring.visible = wanted
 
 
 def _colour_of(finding: Finding) -> str:

@@ -16,7 +16,7 @@ from napari_isofmm.errors import InputError
 from napari_isofmm.gels.averaging import MEANS
 from napari_isofmm.plugin.dock.controls import Form, Switch, button, column, fold, note, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.editors.markers import MarkerEditor
+from napari_isofmm.plugin.editors.drawing.markers import MarkerEditor
 from napari_isofmm.plugin.layers import pointing
 from napari_isofmm.plugin.layers.editing import Watcher
 from napari_isofmm.plugin.pages.page import Page, count, menu, whole_or

@@ -17,7 +17,7 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.errors import InputError
 from napari_isofmm.plugin.dock.controls import button, note, row, tell
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.layers import canvas, pointing, specs
+from napari_isofmm.plugin.layers import canvas, labelling, pointing, specs
 from napari_isofmm.plugin.layers.captions import go_to_gel
 from napari_isofmm.plugin.layers.editing import Watcher
 from napari_isofmm.plugin.state import preferences
@@ -132,7 +132,7 @@ class PickEditor(QWidget):
         if size is not None:
             pixel_area = np.prod(size) * abs(np.linalg.det(loaded_to_scan(analysis)))
             diameter = analysis.settings.cutter_mm / np.sqrt(pixel_area)
-        canvas.place(viewer, specs.cuts_spec(loaded, self._on_canvas(analysis), self._picks, diameter))
+        canvas.place(viewer, labelling.cuts_spec(loaded, self._on_canvas(analysis), self._picks, diameter))
 
     def _on_canvas(self, analysis: Analysis) -> np.ndarray:
         return _mapped(self._picks[["scan_row", "scan_column"]].to_numpy(), np.linalg.inv(loaded_to_scan(analysis)))

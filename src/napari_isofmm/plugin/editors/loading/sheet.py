@@ -24,7 +24,7 @@ from napari_isofmm.fmm.design.suggestion.reading import likely_group, likely_sub
 from napari_isofmm.io.images.scan_crop import CROP
 from napari_isofmm.io.sheets.sample_sheet import parse_column
 from napari_isofmm.plugin.dock.controls import plain_tooltip
-from napari_isofmm.plugin.editors.name_parts import Part, could_be_groups, likeliest, shared_parts
+from napari_isofmm.plugin.editors.loading.name_parts import Part, could_be_groups, likeliest, shared_parts
 from napari_isofmm.plugin.views.tables import cell, fit_columns, style_table
 from napari_isofmm.report.figures.names import elide_shared
 

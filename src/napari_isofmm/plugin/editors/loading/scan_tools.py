@@ -12,7 +12,7 @@ from napari_isofmm.analysis.state import ready
 from napari_isofmm.io.images.scan_crop import CROP, crop_text
 from napari_isofmm.plugin.dock.controls import button
 from napari_isofmm.plugin.dock.driver import Driver
-from napari_isofmm.plugin.editors.sheet import SheetEditor
+from napari_isofmm.plugin.editors.loading.sheet import SheetEditor
 from napari_isofmm.plugin.layers import canvas, specs
 from napari_isofmm.plugin.layers.captions import current_gel
 from napari_isofmm.plugin.layers.editing import Watcher, box_within, outlines, when_shapes_are_ready

@@ -1,0 +1,1 @@
+"""What the user draws on the gels: landmarks, crops, paint and markers."""

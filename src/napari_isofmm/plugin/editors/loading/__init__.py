@@ -1,0 +1,1 @@
+"""Getting a study in: its sheet, its scans, and edits that were lost."""

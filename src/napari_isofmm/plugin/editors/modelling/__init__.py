@@ -1,0 +1,1 @@
+"""Choosing the model and its contrasts, and checking the fit."""

@@ -1,0 +1,1 @@
+"""From findings to the bench: concerns, the selected finding, verdicts and cuts."""
