@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pint
@@ -25,19 +27,25 @@ _ORDER = (
     *("mean", "contrast", "probability", "spots", "regions", "selected", "axes", "names", "numbers"),
 )
 # Set at every update. Other options (colours, opacity) are set once, and then belong to the user.
-_FOLLOWS_DATA = ("scale", "translate", "units", "features", "contrast_limits")
+_FOLLOWS_DATA = ("scale", "translate", "units", "features", "contrast_limits", "shown")
 
-MARKS = ("numbers", "names", "axes", "selected")  # drawn on the regions, and not for editing
+MARKS = ("numbers", "names", "axes", "selected", "cut numbers")  # drawn on the regions, and not for editing
 _PICTURES = ("image", "labels")
 
 _LARGEST_COMPARED = 4_000_000  # values
+_ZOOM_STEP = 1.2  # labels are laid out again when the zoom has changed by this factor
 
 _being_written: set[Any] = set()
+_laid_out: WeakKeyDictionary[Any, tuple[Spec, float]] = WeakKeyDictionary()  # by layer, its spec and the zoom
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A layer to show. `options` are its keywords, and those named in `renew` are set again on an update."""
+    """A layer to show. `options` are its keywords, and those named in `renew` are set again on an update.
+
+    Labels keep their size on the screen, so they have a `layout`. Given the screen's pixels to one of the layer's,
+    along each axis, it returns their points and which of them to show.
+    """
 
     role: str
     kind: str
@@ -45,6 +53,7 @@ class Spec:
     options: Mapping[str, Any] = field(default_factory=dict)
     renew: tuple[str, ...] = ()
     value_range: tuple[float, float] | None = None  # how far the contrast slider goes; it also brings a colour bar
+    layout: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
     def ndim(self) -> int | None:
@@ -93,7 +102,10 @@ def put(viewer: Any, role: str, kind: str, data: Any, **options: Any) -> Any:
 def place(viewer: Any, spec: Spec) -> Any:
     """Add the layer that `spec` describes, or update the one with its role."""
     viewer = unwrap(viewer)
-    layer = find(viewer, spec.role)
+    layer, zoom = find(viewer, spec.role), _stepped_zoom(viewer)
+    if spec.layout is not None:
+        points, shown = spec.layout(zoom * np.array(spec.options["scale"]))
+        spec = replace(spec, data=points, options={**spec.options, "shown": shown})
     if layer is not None and spec.ndim not in (None, layer.ndim):
         viewer.layers.remove(layer)
         layer = None
@@ -106,12 +118,25 @@ def place(viewer: Any, spec: Spec) -> Any:
             _update(viewer, layer, spec)
         finally:
             _being_written.discard(layer)
+    if spec.layout is not None:
+        _laid_out[layer] = (spec, zoom)
     if spec.value_range is not None:
         if tuple(layer.contrast_limits_range) != spec.value_range:
             layer.contrast_limits_range = spec.value_range
         if not layer.colorbar.visible:
             backlog_of(viewer).add(f"colour bar of {spec.role}", partial(_add_colour_bar, viewer, spec.role))
     return layer
+
+
+def laid_out_for_another_zoom(viewer: Any) -> list[Spec]:
+    """Return the specs of the visible labels that must be placed again."""
+    known = [_laid_out[layer] for layer in viewer.layers if layer.visible and layer in _laid_out and role_of(layer)]
+    return [spec for spec, zoom in known if zoom != _stepped_zoom(viewer)]
+
+
+def _stepped_zoom(viewer: Any) -> float:
+    """Round down: labels that are apart stay so when the view comes closer."""
+    return _ZOOM_STEP ** math.floor(math.log(viewer.scene.camera.zoom, _ZOOM_STEP))
 
 
 def _add_colour_bar(viewer: Any, role: str) -> None:
@@ -169,7 +194,7 @@ def _has(layer: Any, name: str, value: Any) -> bool:
     if name == "data":
         are_small = all(isinstance(each, np.ndarray) and each.size <= _LARGEST_COMPARED for each in (present, value))
         return present is value or (are_small and np.array_equal(present, value))
-    return name in ("scale", "translate", "contrast_limits") and np.array_equal(present, value)
+    return name in ("scale", "translate", "contrast_limits", "shown") and np.array_equal(present, value)
 
 
 def has_units(layer: Any, units: tuple[str, ...]) -> bool:

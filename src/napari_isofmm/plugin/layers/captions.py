@@ -164,4 +164,6 @@ def _corner_text(analysis: Analysis, visible: dict[str | None, Any], gel: str) -
         lines.append(f"Red: {red}    Blue: {blue}")
     if "mean" in visible:  # or it would pass for the gel that the slider names
         lines[:1] = ["    ".join([visible["mean"].name, *lines[:1]])]
+    if any(not visible[role].shown.all() for role in ("numbers", "names", "cut numbers") if role in visible):
+        lines.append("Zoom in for more labels")
     return "\n".join(lines)

@@ -6,6 +6,7 @@ import traceback
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,6 +44,8 @@ class Display:
         self._made_under: dict[str, Settings] = {}  # by role, for the layers of the other analyses
         self._failures: dict[str, str] = {}
         self._disturbed = False
+        viewer.scene.camera.events.zoom.connect(self._mind_labels)
+        viewer.layers.events.connect(self._on_layer_event)
 
     @property
     def _viewer(self) -> Any:
@@ -208,6 +211,20 @@ class Display:
             f"Could not draw: {', '.join(self._failures)} ({first_reason}). "
             "The tables and the export are not affected. Please report it; details are in the terminal."
         )
+
+    def _on_layer_event(self, event: Any) -> None:
+        if event.type == "visible":
+            self._mind_labels()
+
+    def _mind_labels(self, _event: object = None) -> None:
+        if canvas.laid_out_for_another_zoom(self._viewer):
+            self._backlog.add("labels", self._lay_out_labels)
+
+    def _lay_out_labels(self) -> None:
+        for spec in canvas.laid_out_for_another_zoom(self._viewer):
+            with self.drawing(spec.role):
+                canvas.place(self._viewer, replace(spec, renew=()))
+        self._captions.update()
 
     def _sources(self) -> dict[str, Any]:
         return {} if self._session.shown is None else layer_sources(self._session.shown)

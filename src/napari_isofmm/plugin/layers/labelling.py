@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pandas as pd
 from napari.utils.colormaps.standardize_color import transform_color
-from scipy.spatial.distance import cdist
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.markers import axis_ticks
@@ -14,14 +15,46 @@ from napari_isofmm.analysis.review.record import ACCEPTED, REJECTED
 from napari_isofmm.analysis.state import ready
 from napari_isofmm.inference.regions import AXES, positions
 from napari_isofmm.plugin.layers.canvas import Spec, placement
+from napari_isofmm.plugin.layers.placing import Placed, place_labels
 from napari_isofmm.plugin.layers.specs import MARK, marker_size
 from napari_isofmm.study import Study
 
-_MOST_NUMBERED = 150
-_DISCS_ACROSS = 30  # numbers that fit side by side over the whole gel, on a small screen
-_NUMBER, _CUT, _AXIS = "#9c36b5", "#1c7ed6", "#1098ad"
+_MOST_NUMBERED = 1000
+_NAME, _CUT, _AXIS = "#9c36b5", "#1c7ed6", "#1098ad"
 _DISCS = {ACCEPTED: "#9be7ae", REJECTED: "#b9bdc4", "": "#fff0b3"}  # behind a finding's number, by its verdict
+_CUT_DISCS = ("#c5e1ff", "#ffd8a8")  # without and with a neighbour in the cutter
 _LONGEST_NAME = 24
+_LETTER_WIDTH, _GAP = 8, 2  # pixels of the screen
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """Things to label: where they lie and how far they reach, in a gel's pixels, with their numbers and names."""
+
+    places: np.ndarray
+    radii: np.ndarray
+    numbers: np.ndarray
+    names: list[str]
+
+    @classmethod
+    def of(cls, findings: pd.DataFrame, study: Study) -> _Labels:
+        areas = findings["area"].to_numpy(float, na_value=np.nan)
+        radii = np.nan_to_num(np.sqrt(areas / np.pi), nan=marker_size(study) / 2)
+        names = [_shortened(name) for name in findings["identification"]]
+        return cls(positions(findings), radii, findings["pick"].to_numpy(), names)
+
+    @property
+    def disc(self) -> float:
+        """The width on the screen of a disc that holds the longest number."""
+        return 6 + 6 * max(len(str(self.numbers.max(initial=0))), 2)
+
+    def placed(self, magnification: np.ndarray) -> Placed:
+        widths = _LETTER_WIDTH * np.array([len(name) for name in self.names])
+        return place_labels(self.places * magnification, self.radii * magnification[0] + _GAP, self.disc, widths)
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
 def ring_spec(study: Study, finding: pd.Series) -> Spec:
@@ -45,55 +78,45 @@ def area_of(finding: pd.Series) -> float:
     return 0.0 if pd.isna(area) else float(area)
 
 
-def cuts_spec(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter: float | None) -> Spec:
-    """Draw the cutter at each pick, at its true size if that is known, with its number."""
-    size = diameter or marker_size(loaded)
-    above = size / 2 + 1.2 * marker_size(loaded)  # clear of the cutter, and of the dark middle of its spot
-    colours = transform_color([_CUT, MARK])[(picks["neighbours"] != "").to_numpy(int)]
+def cuts_specs(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter: float | None) -> tuple[Spec, Spec]:
+    """Draw the cutter at each pick, at its true size if that is known; and their numbers."""
+    size, is_crowded = diameter or marker_size(loaded), (picks["neighbours"] != "").to_numpy(int)
     options = {
         "name": "Cuts",
         "features": {name: picks[name].to_numpy(copy=True) for name in ("pick", "well")},
         "size": size,
         "face_color": "transparent",
-        "border_color": colours if len(colours) else _CUT,
+        "border_color": transform_color([_CUT, MARK])[is_crowded] if len(picks) else _CUT,
         "border_width": 0.14,
         "canvas_size_limits": (3, 10_000),
-        "text": {"string": "{pick}", "size": 8, "color": _CUT, "anchor": "center", "translation": (-above, 0)},
     }
-    return Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color", "text"))
+    cuts = Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color"))
+    labels = _Labels(centres, np.full(len(picks), size / 2), picks["pick"].to_numpy(), [""] * len(picks))
+    colours = [_CUT_DISCS[each] for each in is_crowded]
+    return cuts, _discs_spec("cut numbers", "Cut numbers", loaded, labels, picks[["pick"]], colours)
 
 
 def numbers_spec(analysis: Analysis) -> Spec:
-    """Number the findings on discs that show on any spot."""
+    """Number the findings, in the colours of their verdicts."""
     table = _numbered(analysis)
-    digits = max(len(str(table["pick"].to_numpy().max(initial=0))), 2)
-    disc = 4 + 4 * digits  # pixels of the screen, to which napari adds a border of half as many
-    colours = transform_color([_DISCS[verdict] for verdict in table["verdict"]] or "white")
-    options = {
-        "name": "Region numbers",
-        "features": {name: table[name].to_numpy(copy=True) for name in ("region", "pick")},
-        "size": 1,
-        "face_color": colours,
-        "border_color": colours,
-        "border_width": 0,
-        "canvas_size_limits": (disc, disc),
-        "text": {"string": "{pick}", "size": 7, "color": "black", "anchor": "center"},
-    }
-    options |= placement(ready(analysis.study))
-    renewed = ("face_color", "border_color", "canvas_size_limits")
-    return Spec("numbers", "points", _beside(analysis, table), options, renewed)
+    labels, colours = _Labels.of(table, ready(analysis.study)), [_DISCS[verdict] for verdict in table["verdict"]]
+    return _discs_spec("numbers", "Region numbers", ready(analysis.study), labels, table[["region", "pick"]], colours)
 
 
 def names_spec(analysis: Analysis) -> Spec:
-    numbered = _numbered(analysis)
-    is_named = (numbered["identification"] != "").to_numpy(bool)
-    table, points = numbered[is_named], _beside(analysis, numbered)[is_named]
-    names = [
-        name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in table["identification"]
-    ]
-    past_the_disc = "   "
-    texts = [past_the_disc + name for name in names]
-    return _text_spec("names", "Proteins", analysis, points, texts, _NUMBER, "upper_left")
+    """Write each identified protein's name after its number."""
+    labels = _Labels.of(_numbered(analysis), ready(analysis.study))
+    named = np.flatnonzero([bool(name) for name in labels.names])
+
+    def layout(magnification: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        placed = labels.placed(magnification)
+        starts = placed.centres + np.array([0, labels.disc / 2 + _GAP])
+        return starts[named] / magnification, placed.has_name[named]
+
+    texts = [labels.names[index] for index in named]
+    return replace(
+        _text_spec("names", "Proteins", analysis, labels.places[named], texts, _NAME, "upper_left"), layout=layout
+    )
 
 
 def axes_spec(analysis: Analysis) -> Spec:
@@ -128,18 +151,25 @@ def _text_spec(
     return Spec(role, "points", points, options | placement(ready(analysis.study)))
 
 
-def _beside(analysis: Analysis, findings: pd.DataFrame) -> np.ndarray:
-    """Return a point above each finding, clear of its region, or below it where the numbers would overlap.
+def _discs_spec(
+    role: str, name: str, study: Study, labels: _Labels, features: pd.DataFrame, colours: list[str]
+) -> Spec:
+    """Write numbers on discs, which show on any spot."""
 
-    Spots lie in rows, so a number at the side would mislead.
-    """
-    side = max(ready(analysis.study).shape)
-    gap, disc = side / 70, side / _DISCS_ACROSS
-    radii = np.nan_to_num(np.sqrt(findings["area"].to_numpy(float, na_value=np.nan) / np.pi), nan=gap) + gap
-    upwards = np.outer(radii, [-1, 0])
-    points, below = positions(findings) + upwards, positions(findings) - upwards
-    for index in range(1, len(points)):
-        room_above, room_below = cdist([points[index], below[index]], points[:index]).min(axis=1)
-        if room_above < min(disc, room_below):
-            points[index] = below[index]
-    return points
+    def layout(magnification: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        placed = labels.placed(magnification)
+        return placed.centres / magnification, placed.has_number
+
+    faces, size = transform_color(colours or "white"), labels.disc / 1.5  # napari adds a border of half the size
+    options = {
+        "name": name,
+        "features": {column: features[column].to_numpy(copy=True) for column in features},
+        "size": 1,
+        "face_color": faces,
+        "border_color": faces,
+        "border_width": 0,
+        "canvas_size_limits": (size, size),
+        "text": {"string": "{pick}", "size": 7, "color": "black", "anchor": "center"},
+    }
+    renewed = ("face_color", "border_color", "canvas_size_limits")
+    return Spec(role, "points", labels.places, options | placement(study), renewed, layout=layout)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Labels
 
 from napari_isofmm.plugin.layers.backlog import Steps, backlog_of
 from napari_isofmm.plugin.layers.canvas import Spec, find, place, role_of
@@ -19,6 +19,7 @@ _NUMBER_WIDTH = 16  # pixels of the screen that a region's number may reach beyo
 _FILLED = 0.98  # of the canvas, by the picture
 
 _painted: WeakSet[Any] = WeakSet()  # layers whose shaders napari has built
+_outlines: WeakKeyDictionary[Any, int] = WeakKeyDictionary()  # the widths to give back after a grid
 _in_our_grid: WeakSet[Any] = WeakSet()  # viewers whose grid we, and not the user, switched on
 
 
@@ -69,6 +70,8 @@ def _fill_grid(viewer: Any, roles: Collection[str], specs: Sequence[Spec]) -> St
     cells = len(ours) + sum(layer.visible for layer in viewer.layers)
     for role in ours:
         if (layer := find(viewer, role)) is not None:
+            if isinstance(layer, Labels) and layer.contour:  # alone in a small cell, an outline is too faint
+                _outlines[layer], layer.contour = layer.contour, 0
             layer.visible = True
             if unwrap(viewer) not in _in_our_grid:
                 _in_our_grid.add(unwrap(viewer))
@@ -93,6 +96,8 @@ def leave_grid(viewer: Any) -> None:
         for layer in viewer.layers:
             if role_of(layer) and layer.name_overlay.visible:
                 layer.name_overlay.visible = layer.bounding_box.visible = False
+            if layer in _outlines:
+                layer.contour = _outlines.pop(layer)
         viewer.canvas.grid.update({"enabled": False, "shape": (-1, -1)})
         fit_view(viewer)
 

@@ -25,7 +25,7 @@ from napari_isofmm.plugin.views.findings import FINDING_HEADINGS
 from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.report.picking import loaded_to_scan, pick_list, pixel_size
 
-LAYERS = ("gel to cut", "cuts")
+LAYERS = ("gel to cut", "cuts", "cut numbers")
 
 _COLUMNS = ("pick", "well", "identification", "x_mm", "y_mm", "neighbours", "moved", "scan_column", "scan_row")
 _HEADINGS = FINDING_HEADINGS | {
@@ -132,7 +132,11 @@ class PickEditor(QWidget):
         if size is not None:
             pixel_area = np.prod(size) * abs(np.linalg.det(loaded_to_scan(analysis)))
             diameter = analysis.settings.cutter_mm / np.sqrt(pixel_area)
-        canvas.place(viewer, labelling.cuts_spec(loaded, self._on_canvas(analysis), self._picks, diameter))
+        cuts, numbers = labelling.cuts_specs(loaded, self._on_canvas(analysis), self._picks, diameter)
+        canvas.place(viewer, cuts)
+        active = viewer.layers.selection.active
+        canvas.place(viewer, numbers.hidden()).editable = False
+        viewer.layers.selection.active = active
 
     def _on_canvas(self, analysis: Analysis) -> np.ndarray:
         return _mapped(self._picks[["scan_row", "scan_column"]].to_numpy(), np.linalg.inv(loaded_to_scan(analysis)))
