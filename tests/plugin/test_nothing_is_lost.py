@@ -10,6 +10,13 @@ from napari_isofmm.plugin.dock.workbench import Workbench
 from tests.plugin.user import load, open_step, pick, press, settle, type_cells
 
 
+class WindowThatAlsoAsks(QMainWindow):
+    is_confirmed = False
+
+    def closeEvent(self, event):
+        event.setAccepted(self.is_confirmed)
+
+
 def unsaved_files(own_settings):
     return list((own_settings / "isofmm-unsaved").glob("*.json"))
 
@@ -92,7 +99,7 @@ def test_saving_when_asked_must_succeed_before_the_study_goes(
 
 
 def test_the_window_asks_before_it_closes_even_without_the_dock(qtbot, viewer, small, questions, own_settings):
-    window, workbench = QMainWindow(), Workbench(iso.show(small, viewer))
+    window, workbench = WindowThatAlsoAsks(), Workbench(iso.show(small, viewer))
     qtbot.addWidget(window)
     window.setCentralWidget(workbench.native)
     window.show()
@@ -101,6 +108,8 @@ def test_the_window_asks_before_it_closes_even_without_the_dock(qtbot, viewer, s
     questions.answer = Answer.Cancel
     assert not window.close() and unsaved_files(own_settings)
     questions.answer = Answer.Discard
+    assert not window.close() and unsaved_files(own_settings)
+    window.is_confirmed = True
     assert window.close() and not unsaved_files(own_settings)
 
 

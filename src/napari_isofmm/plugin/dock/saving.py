@@ -74,20 +74,24 @@ class _CloseGuard(QObject):
     def __init__(self, window: QWidget, session: Session) -> None:
         super().__init__(window)
         self._session = session
+        self._may_close = False
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
+        # napari asks a question of its own after ours, so the edits stay recoverable until the window has gone.
+        if event.type() == QEvent.Type.Hide and self._may_close and watched.isHidden():
+            self._session.give_up_edits()
         if event.type() != QEvent.Type.Close or (viewer := self._session.viewer) is None:
             return False
+        self._may_close = False
         # A script's `viewer.close()` removes the layers first, and cannot be refused. Its edits stay recoverable.
         if not event.spontaneous() and not viewer.layers:
             return False
         if (focused := watched.focusWidget()) is not None:
             focused.clearFocus()  # text that is still being typed becomes an edit
-        if may_leave_study(self._session, watched):
-            self._session.give_up_edits()
-            return False
-        event.ignore()
-        return True
+        self._may_close = may_leave_study(self._session, watched)
+        if not self._may_close:
+            event.ignore()
+        return not self._may_close
 
 
 def _ask(parent: QWidget, icon: Any, title: str, text: str, default: Any, *others: Any) -> Any:
