@@ -21,6 +21,7 @@ from napari_isofmm.plugin.dock.listening import is_alive
 from napari_isofmm.progress import Progress
 
 _POLL_MILLISECONDS, _QUIET_POLL_MILLISECONDS = 40, 5  # every poll takes the GIL from the work
+_STARTING = ("Starting", 0, 0)
 _UNNOTICED_SECONDS = 0.1
 _BLINK_SECONDS = 0.4  # a quiet job that ends sooner shows no progress bar
 _LONGEST_MESSAGE = 420  # characters; a longer one would push the buttons off a small screen
@@ -36,7 +37,7 @@ class Job(threading.Thread):
         super().__init__(name="isofmm")
         self._work, self._after = work, after
         self.bar = None if bar is None else weakref.ref(bar)
-        self.report = ("Starting", 0, 0)
+        self.report = _STARTING
         self.progress = Progress(lambda *report: setattr(self, "report", report))
         self.calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self.result: Any = None
@@ -49,8 +50,9 @@ class Job(threading.Thread):
     def run(self) -> None:
         try:
             if self._after is not None:
+                self.report = ("Waiting for the earlier work to stop", 0, 0)
                 self._after.join()
-                self._after = None
+                self._after, self.report = None, _STARTING
             self.progress.check()
             self.result = self._work(self.progress)
         except Exception as error:

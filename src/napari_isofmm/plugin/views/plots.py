@@ -29,9 +29,8 @@ _WINDOW_INCHES = (8.0, 5.2)
 _WHEEL_NOTCH = 120  # Qt's eighths of a degree
 _ICON_PIXELS = 48
 _WINDOW_STYLE = """
-QWidget { background: white; color: black; }
-QToolBar, QToolButton { border: none; }
-QToolButton:hover, QToolButton:checked { background: #d6d9de; }
+#figure, #tools, #tools > QToolButton, #tools > QLabel { background: white; color: black; border: none; }
+#tools > QToolButton:hover, #tools > QToolButton:checked { background: #d6d9de; }
 """
 _painter = ThreadPoolExecutor(1, thread_name_prefix="isofmm-plots")
 
@@ -216,9 +215,11 @@ class Plot(QWidget):
         dialog = QDialog(self)
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         dialog.setWindowTitle("IsoFMM figure")
-        dialog.setStyleSheet(_WINDOW_STYLE)
+        dialog.setObjectName("figure")
+        dialog.setStyleSheet(_WINDOW_STYLE)  # by name, so that the toolbar's own dialogs keep the theme
         canvas, layout = FigureCanvasQTAgg(figure), QVBoxLayout(dialog)
         toolbar = NavigationToolbar2QT(canvas, dialog)
+        toolbar.setObjectName("tools")
         _blacken_icons(toolbar)
         layout.addWidget(toolbar)
         layout.addWidget(canvas, 1)
