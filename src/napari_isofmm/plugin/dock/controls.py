@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from magicgui.widgets import ComboBox, LineEdit, Widget
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QApplication,
@@ -165,6 +165,7 @@ def equip(control: Control, tooltip: str) -> Control:
         widget.setMinimumContentsLength(6)
     if isinstance(widget, QAbstractSpinBox):
         widget.setKeyboardTracking(False)  # typing 1.25 must not run 1 and 1.2 first
+        widget.installEventFilter(_TypeOver(widget))
     if isinstance(widget, QComboBox | QAbstractSpinBox):
         widget.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
@@ -179,6 +180,23 @@ class _WheelGuard(QObject):
         if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
             event.ignore()
             return True
+        return False
+
+
+class _TypeOver(QObject):
+    """Makes typing replace a spin box's text. Qt silently refuses a digit within a word, or after the last decimal."""
+
+    def __init__(self, box: QAbstractSpinBox) -> None:
+        super().__init__(box)
+        self._after_click = QTimer(self)
+        self._after_click.setSingleShot(True)
+        self._after_click.timeout.connect(box.selectAll)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.FocusIn and event.reason() == Qt.FocusReason.MouseFocusReason:
+            self._after_click.start(0)
+        elif event.type() == QEvent.Type.KeyPress and watched.text() == watched.specialValueText():
+            watched.selectAll()
         return False
 
 

@@ -9,7 +9,6 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit, FloatSpinBox
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QLabel
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.pipeline import advance
@@ -17,7 +16,7 @@ from napari_isofmm.analysis.review.places import pick_gel
 from napari_isofmm.analysis.review.plates import as_issued
 from napari_isofmm.permissions import can_write_in
 from napari_isofmm.plugin.dock import saving
-from napari_isofmm.plugin.dock.controls import Form, button, drop_down, equip, note, offer, row
+from napari_isofmm.plugin.dock.controls import Form, button, drop_down, note, offer, row
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.editors.reviewing import picks
 from napari_isofmm.plugin.layers import display
@@ -32,7 +31,6 @@ _CONTENTS = (
     "Export writes one folder: a report to read in a browser, the tables as CSV and Excel, the pick list and "
     "map, the images, a Python script that repeats the analysis, and the analysis itself."
 )
-_CUTTER_TIP = "The diameter of the cutter."
 _PIXEL_TIP = (
     "A pixel's size in mm on this gel's scan, if its file is silent or wrong: 25.4 divided by the dots per inch."
 )
@@ -62,8 +60,8 @@ class ExportPage(Page):
         self.cutter = self.bind("cutter_mm", FloatSpinBox(value=1, min=0.1, max=20, step=0.1))
         self.pixel = self.bind("pixel_mm", automatic(FloatSpinBox(max=5, step=0.0001)), unset=0)
         self.pixel.native.setSingleStep(0.01)
-        sizes = row(equip(self.cutter, _CUTTER_TIP), equip(QLabel(" Pixel"), _PIXEL_TIP), equip(self.pixel, _PIXEL_TIP))
-        form.add("Cutter (mm)", sizes, _CUTTER_TIP)
+        form.add("Cutter (mm)", self.cutter, "The diameter of the cutter.")
+        form.add("Pixel (mm)", self.pixel, _PIXEL_TIP)
         self.picks = picks.PickEditor(driver)
         self.open_report = button(
             "Open report", "Show the exported report in your browser.", lambda: self._show("report.html")
@@ -95,7 +93,7 @@ class ExportPage(Page):
         names = [] if analysis.aligned is None else analysis.aligned.names
         offer(self.gel, zip(elide_shared(names), names, strict=True), names[pick_gel(analysis)] if names else None)
         stated = pixel_size(analysis) if names and analysis.settings.pixel_mm is None else None
-        self.pixel.native.setSpecialValueText(f"{stated[1]:.3g}, in file" if stated else "Unknown")
+        self.pixel.native.setSpecialValueText(f"{stated[1]:.3g}, as the scan states" if stated else "Unknown")
         self.picks.refresh()
 
     def present(self) -> None:

@@ -82,7 +82,7 @@ class PreparePage(Page):
         self.add(self._gel_forms[0], self._spectrum_form, self._nothing, self.view, self.painting.legend, self.notes)
         self.colour_by = equip(drop_down(), "Colour the dots by a column of the sheet, such as the day of the run.")
         self.colour_by.changed.connect(lambda _: self.refresh())
-        heading = note("Look for outliers and batches", "heading")
+        heading = note("Outliers and batches", "heading")
         heading.setWordWrap(False)
         heading.setMinimumWidth(0)
         self.add(row(heading, self.colour_by))
