@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 import napari_isofmm as iso
+from napari_isofmm.plugin.layers import pointing
 from napari_isofmm.plugin.layers.placing import place_labels
 from tests.plugin.user import open_step, press, settle
 
@@ -30,8 +31,19 @@ def test_labels_that_have_no_room_appear_in_a_closer_view(open_panel, viewer, an
             settle(panel, plots=False)
             numbers = viewer.layers[name]
             assert numbers.shown.all() == is_complete != ("Zoom in" in viewer.canvas.overlays.text.text)
+            drawn = (numbers.text.values != "", numbers.face_color[:, 3] > 0, numbers.border_color[:, 3] > 0)
+            np.testing.assert_array_equal(drawn, [numbers.shown] * 3)
             assert (pdist(numbers.data[numbers.shown] * numbers.scale * zoom) >= 18).all()
     assert viewer.layers.selection.active.name == "Cuts"
+
+
+def test_a_click_on_a_number_selects_its_finding(small_finished, viewer):
+    for step, name in (("Results", "Region numbers"), ("Export", "Cut numbers")):
+        page = open_step(small_finished, step)
+        numbers = viewer.layers[name]
+        above_the_middle = numbers.data_to_world(numbers.data[1]) - np.array([6 / viewer.scene.camera.zoom, 0])
+        pointing._mouse_of(viewer).clicked.emit(above_the_middle)
+        assert (page if step == "Results" else page.picks).table.chosen == 1
 
 
 def test_regions_are_filled_only_while_they_stand_alone(small_finished, viewer):

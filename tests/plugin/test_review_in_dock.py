@@ -4,16 +4,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from qtpy.QtCore import QPoint, Qt
-from qtpy.QtGui import QShortcut
+from qtpy.QtCore import QEvent, QPoint, Qt
+from qtpy.QtGui import QFocusEvent, QShortcut
+from qtpy.QtWidgets import QApplication
 
 import napari_isofmm as iso
+from napari_isofmm.analysis.review.changes import change_of
+from napari_isofmm.analysis.review.places import spot_seen_at
 from napari_isofmm.plugin.dock import saving
 from napari_isofmm.plugin.layers.captions import current_gel
 from napari_isofmm.plugin.views.findings import for_display
 from napari_isofmm.report.figures import region_figures, study_figures
 from napari_isofmm.report.figures.targets import target_at
-from tests.plugin.user import open_step, pick, press, settle, type_line
+from tests.plugin.user import open_step, pause, pick, press, settle, type_line
 
 
 def keys(page, letters):
@@ -113,3 +116,30 @@ def test_a_study_without_findings_can_still_be_picked(open_panel, viewer, small)
     assert open_step(panel, "Export").picks.table.frame["well"].tolist() == ["A1"]
     press(panel, panel.undo_button)
     assert not len(viewer.layers["Cuts"].data)
+
+
+def test_a_click_means_the_spot_that_shows_and_not_a_faint_one_nearer_by(small):
+    table = pd.DataFrame({"row": [20.0, 25], "column": 20.0, "sd_row": 3.0, "sd_column": 3.0})
+    pair = replace(small, proteins=replace(small.proteins, table=table, levels=np.array([12.0, 8])))
+    for row, reach, meant in ((24, 10, [20]), (23, 1, [20]), (25, 2, [25]), (40, 10, [])):
+        assert spot_seen_at(pair, np.array([row, 20]), reach)[:, 0].tolist() == meant
+
+
+@pytest.mark.parametrize(("low", "text"), [(1, "at least 4.00-fold (over 2.0)"), (-1, "4.00-fold (over 0.5)")])
+def test_a_change_that_may_be_none_is_no_lower_bound(low, text):
+    finding = {"protein_log2_fold": 2, "protein_low": low, "protein_high": np.inf, "at_least": True, "fold_change": 4}
+    assert str(change_of(finding)) == text
+
+
+def test_typing_replaces_the_text_of_a_number_box(small_finished, qtbot):
+    page = open_step(small_finished, "Export")
+    for box in (page.pixel.native, page.cutter.native):  # one shows words, the other all its decimals
+        assert box.lineEdit().width() > box.fontMetrics().horizontalAdvance(box.text())
+        if box is page.cutter.native:
+            QApplication.sendEvent(box, QFocusEvent(QEvent.Type.FocusIn, Qt.FocusReason.MouseFocusReason))
+        box.lineEdit().setCursorPosition(3)
+        pause(1)
+        qtbot.keyClicks(box, "0.3")
+        qtbot.keyClick(box, Qt.Key.Key_Return)
+        settle(small_finished, plots=False)
+    assert (small_finished.driver.settings.pixel_mm, small_finished.driver.settings.cutter_mm) == (0.3, 0.3)

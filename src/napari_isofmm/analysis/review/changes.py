@@ -37,7 +37,7 @@ class Change:
             return ""
         if not self.is_fold:
             return f"{self.low:.3g} to {self.high:.3g}".replace("inf", "∞")
-        return f"over {self.low:.1f}" if self.at_least else f"{self.low:.1f}–{self.high:.1f}"
+        return f"over {self.low:.1f}" if self.at_least or math.isinf(self.high) else f"{self.low:.1f}–{self.high:.1f}"
 
     def __str__(self) -> str:
         if math.isnan(self.size):
@@ -53,7 +53,8 @@ def change_of(finding: Finding) -> Change:
         ("protein_log2_fold", "protein_low", "protein_high") if is_protein else ("effect", "effect_low", "effect_high")
     )
     change, low, high = (float(finding[name]) for name in names)
-    rises, at_least = change > 0, is_protein and bool(finding["at_least"])
+    rises, may_be_none = change > 0, low <= 0 <= high
+    at_least = is_protein and bool(finding["at_least"]) and not may_be_none
     if "fold_change" not in finding:
         return Change(change, low, high, is_fold=False, rises=rises, at_least=at_least)
     with np.errstate(over="ignore"):

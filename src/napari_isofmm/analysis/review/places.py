@@ -93,6 +93,23 @@ def proteins_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
     return numbers
 
 
+def spot_seen_at(analysis: AnalysisState, point: np.ndarray, reach: float) -> np.ndarray:
+    """Return the centre of the spot that someone means by a point, as an array of one row or none.
+
+    Of the proteins under the point or within `reach`, that is the darkest there: a nearer one may be too faint to see.
+    """
+    spots = analysis.proteins or analysis.spots
+    centres = np.empty((0, len(point))) if spots is None else positions(spots.table)
+    distances = np.linalg.norm(centres - point, axis=1)
+    is_near, faintness = distances <= reach, distances
+    if analysis.proteins is not None:
+        widths = analysis.proteins.table[["sd_row", "sd_column"]].to_numpy()
+        in_widths = np.linalg.norm((centres - point) / widths, axis=1)
+        is_near |= in_widths <= HALF_HEIGHT
+        faintness = in_widths**2 / 2 - np.log(np.exp2(analysis.proteins.levels) / widths.prod(axis=1))
+    return centres[is_near][np.argsort(faintness[is_near])[:1]]
+
+
 def regions_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
     """Return the number of the region that each point belongs to, or 0.
 

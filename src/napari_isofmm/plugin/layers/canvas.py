@@ -44,7 +44,7 @@ class Spec:
     """A layer to show. `options` are its keywords, and those named in `renew` are set again on an update.
 
     Labels keep their size on the screen, so they have a `layout`. Given the screen's pixels to one of the layer's,
-    along each axis, it returns their points and which of them to show.
+    along each axis, it returns their points and the options that depend on those.
     """
 
     role: str
@@ -53,7 +53,7 @@ class Spec:
     options: Mapping[str, Any] = field(default_factory=dict)
     renew: tuple[str, ...] = ()
     value_range: tuple[float, float] | None = None  # how far the contrast slider goes; it also brings a colour bar
-    layout: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    layout: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Any]]] | None = None
 
     @property
     def ndim(self) -> int | None:
@@ -104,8 +104,8 @@ def place(viewer: Any, spec: Spec) -> Any:
     viewer = unwrap(viewer)
     layer, zoom = find(viewer, spec.role), _stepped_zoom(viewer)
     if spec.layout is not None:
-        points, shown = spec.layout(zoom * np.array(spec.options["scale"]))
-        spec = replace(spec, data=points, options={**spec.options, "shown": shown})
+        points, options = spec.layout(zoom * np.array(spec.options["scale"]))
+        spec = replace(spec, data=points, options={**spec.options, **options})
     if layer is not None and spec.ndim not in (None, layer.ndim):
         viewer.layers.remove(layer)
         layer = None

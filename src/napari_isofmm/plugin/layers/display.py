@@ -6,7 +6,6 @@ import traceback
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -223,7 +222,7 @@ class Display:
     def _lay_out_labels(self) -> None:
         for spec in canvas.laid_out_for_another_zoom(self._viewer):
             with self.drawing(spec.role):
-                canvas.place(self._viewer, replace(spec, renew=()))
+                canvas.place(self._viewer, spec)
         self._captions.update()
 
     def _sources(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ _NAME, _CUT, _AXIS = "#9c36b5", "#1c7ed6", "#1098ad"
 _DISCS = {ACCEPTED: "#9be7ae", REJECTED: "#b9bdc4", "": "#fff0b3"}  # behind a finding's number, by its verdict
 _CUT_DISCS = ("#c5e1ff", "#ffd8a8")  # without and with a neighbour in the cutter
 _LONGEST_NAME = 24
-_LETTER_WIDTH, _GAP = 8, 2  # pixels of the screen
+_LETTER_WIDTH, _LETTER_HEIGHT, _GAP = 8, 14, 2  # pixels of the screen
 
 
 @dataclass(frozen=True)
@@ -107,13 +108,13 @@ def names_spec(analysis: Analysis) -> Spec:
     """Write each identified protein's name after its number."""
     labels = _Labels.of(_numbered(analysis), ready(analysis.study))
     named = np.flatnonzero([bool(name) for name in labels.names])
-
-    def layout(magnification: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        placed = labels.placed(magnification)
-        starts = placed.centres + np.array([0, labels.disc / 2 + _GAP])
-        return starts[named] / magnification, placed.has_name[named]
-
     texts = [labels.names[index] for index in named]
+
+    def layout(magnification: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        placed = labels.placed(magnification)
+        starts = placed.centres + np.array([_LETTER_HEIGHT / 2, labels.disc / 2 + _GAP])
+        return starts[named] / magnification, _showing(placed.has_name[named], texts, {})
+
     return replace(
         _text_spec("names", "Proteins", analysis, labels.places[named], texts, _NAME, "upper_left"), layout=layout
     )
@@ -155,21 +156,29 @@ def _discs_spec(
     role: str, name: str, study: Study, labels: _Labels, features: pd.DataFrame, colours: list[str]
 ) -> Spec:
     """Write numbers on discs, which show on any spot."""
-
-    def layout(magnification: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        placed = labels.placed(magnification)
-        return placed.centres / magnification, placed.has_number
-
     faces, size = transform_color(colours or "white"), labels.disc / 1.5  # napari adds a border of half the size
+    texts, columns = list(map(str, labels.numbers)), {name: features[name].to_numpy(copy=True) for name in features}
+
+    def showing(shown: np.ndarray) -> dict[str, Any]:
+        discs = faces * shown[:, None] if len(shown) else faces
+        return _showing(shown, texts, columns) | {"face_color": discs, "border_color": discs}
+
+    def layout(magnification: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        placed = labels.placed(magnification)
+        return placed.centres / magnification, showing(placed.has_number)
+
     options = {
         "name": name,
-        "features": {column: features[column].to_numpy(copy=True) for column in features},
         "size": 1,
-        "face_color": faces,
-        "border_color": faces,
         "border_width": 0,
         "canvas_size_limits": (size, size),
-        "text": {"string": "{pick}", "size": 7, "color": "black", "anchor": "center"},
+        "text": {"string": "{text}", "size": 7, "color": "black", "anchor": "center"},
+        **showing(np.ones(len(texts), bool)),
     }
     renewed = ("face_color", "border_color", "canvas_size_limits")
     return Spec(role, "points", labels.places, options | placement(study), renewed, layout=layout)
+
+
+def _showing(shown: np.ndarray, texts: list[str], features: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Blank the other labels, because napari ignores `shown` in a layer that has no slider."""
+    return {"shown": shown, "features": features | {"text": np.where(shown, np.array(texts, str), "")}}

@@ -16,6 +16,8 @@ from napari_isofmm.plugin.state.viewers import per_viewer
 
 _LEFT_BUTTON = 1
 _CLICK_REACH, _LONGEST_SLIP = 12, 4  # screen pixels
+_DISC_RADIUS = 0.75  # of a point's size, with the border that napari adds
+_PIXEL_CORNER = 0.5**0.5  # from its centre
 _SURROUNDINGS = 7  # the view is this many times as wide as the thing zoomed to
 _NARROWEST_VIEW = 110  # image pixels
 
@@ -61,10 +63,21 @@ class Clicks(QObject):
 
 
 def labelled_near(labels: np.ndarray, position: np.ndarray, reach: float) -> np.ndarray:
-    """Return the pixels of any region in the box within `reach` of a position: small regions are hard to hit."""
+    """Return the pixels of any region within `reach` of a position: small regions are hard to hit."""
     start = np.clip(np.floor(position - reach), 0, labels.shape).astype(int)
     stop = np.clip(np.ceil(position + reach) + 1, 0, labels.shape).astype(int)
-    return np.argwhere(labels[tuple(map(slice, start, stop))]) + start
+    pixels = np.argwhere(labels[tuple(map(slice, start, stop))]) + start
+    return pixels[np.linalg.norm(pixels - position, axis=1) <= max(reach, _PIXEL_CORNER)]
+
+
+def number_at(viewer: Any, role: str, position: np.ndarray) -> int | None:
+    """Return the pick whose disc covers a position, in a layer of numbers."""
+    layer = canvas.find(viewer, role)
+    if layer is None or not layer.visible:
+        return None
+    on_screen = np.linalg.norm((layer.data - position) * layer.scale, axis=1) * viewer.scene.camera.zoom
+    picks = layer.features["pick"][layer.shown & (on_screen <= _DISC_RADIUS * layer.canvas_size_limits[0])]
+    return int(picks.iloc[0]) if len(picks) else None
 
 
 def zoom_to(viewer: Any, layer: Any, position: Any, size: float) -> None:

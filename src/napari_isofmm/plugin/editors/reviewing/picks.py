@@ -182,7 +182,9 @@ class PickEditor(QWidget):
 
     def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
         distances = np.linalg.norm(layer.data - position, axis=1) - layer.size / 2
-        if len(distances) and distances.min() <= reach:
+        if (number := pointing.number_at(self._driver.session.viewer, "cut numbers", position)) is not None:
+            self.table.choose(next(iter(self._picks.index[self._picks["pick"] == number]), None))
+        elif len(distances) and distances.min() <= reach:
             self.table.choose(int(distances.argmin()))
 
 

@@ -12,10 +12,10 @@ from qtpy.QtWidgets import QWidget
 
 from napari_isofmm.analysis.analysis import Analysis
 from napari_isofmm.analysis.review import edits
-from napari_isofmm.analysis.review.places import anchors_of, are_inside
+from napari_isofmm.analysis.review.places import anchors_of, are_inside, spot_seen_at
 from napari_isofmm.analysis.review.statistics import statistics_at
 from napari_isofmm.analysis.state import ready
-from napari_isofmm.inference.regions import AXES, positions
+from napari_isofmm.inference.regions import AXES
 from napari_isofmm.plugin.dock.driver import Driver
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.layers import canvas, labelling, pointing
@@ -109,16 +109,19 @@ class Selection(QObject):
         return min(1, len(self.findings))
 
     def _on_click(self, layer: Any, position: np.ndarray, reach: float) -> None:
-        """Go to the nearest region, added place or spot within reach, or else to the very pixel."""
+        """Go to the number, or the nearest region, added place or spot within reach, or else to the very pixel."""
         analysis = self._analysis
         if self._display.disturbed or analysis.findings is None:
             return
         flagged = pointing.labelled_near(layer.data, position, reach)
-        spots = analysis.proteins or analysis.spots
-        tops = [] if spots is None else [positions(spots.table)]
-        candidates = np.concatenate([flagged, anchors_of(analysis, analysis.findings), *tops])
+        listed = anchors_of(analysis, analysis.findings)
+        listed = listed[np.linalg.norm(listed - position, axis=1) <= reach]
+        candidates = np.concatenate([flagged, listed, spot_seen_at(analysis, position, reach)])
         distances = np.linalg.norm(candidates - position, axis=1)
-        if distances.min(initial=np.inf) > reach:
+        picks = analysis.findings["pick"].tolist()
+        if (number := pointing.number_at(self._viewer, "numbers", position)) in picks:
+            self._session.select(picks.index(number) + 1)
+        elif not len(candidates):
             self.point_at(tuple(np.rint(position)))
         elif distances.argmin() < len(flagged):
             self._session.select(layer.data[tuple(flagged[distances.argmin()])])
