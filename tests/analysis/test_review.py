@@ -11,7 +11,7 @@ from scipy import stats
 import napari_isofmm as iso
 from napari_isofmm.analysis.markers import axis_ticks
 from napari_isofmm.analysis.review.neighbours import _shares_in_ellipse
-from napari_isofmm.analysis.review.places import from_scan, regions_at, to_scan
+from napari_isofmm.analysis.review.places import HALF_HEIGHT, from_scan, proteins_at, regions_at, to_scan
 from napari_isofmm.analysis.review.plates import as_issued, plate_and_well
 from napari_isofmm.analysis.steps.order import STEPS
 from napari_isofmm.analysis.steps.spots import edited_points
@@ -327,3 +327,11 @@ def test_axes_have_round_values_at_their_places():
     assert ticks["pI"] == pytest.approx({4: 10, 5: 110, 6: 210, 7: 310})
     assert ticks["mw_kda"][50] == pytest.approx(200 * np.log10(2), abs=0.01)
     assert axis_ticks(iso.Settings(), (200, 320), (0, 0)) == {}
+
+
+def test_a_point_lies_on_the_nearest_protein_whose_upper_half_holds_it(analysis):
+    points, table = np.random.default_rng(0).uniform(0, analysis.study.shape, (500, 2)), analysis.proteins.table
+    offsets = points[:, None] - table[["row", "column"]].to_numpy()
+    distances = np.linalg.norm(offsets / table[["sd_row", "sd_column"]].to_numpy(), axis=2)
+    expected = np.where(distances.min(axis=1) <= HALF_HEIGHT, distances.argmin(axis=1) + 1, 0)
+    assert expected.any() and proteins_at(analysis, points).tolist() == expected.tolist()

@@ -12,7 +12,7 @@ from tests.plugin.user import open_step, press, settle
 def test_no_two_labels_overlap_and_the_first_comes_first():
     random, disc = np.random.default_rng(0), 18
     places, widths = random.uniform(0, 300, (200, 2)), random.choice([0, 40, 150], 200)
-    placed = place_labels(places, random.uniform(2, 8, 200), disc, widths)
+    placed = place_labels(places, random.uniform(2, 8, 200), disc, widths, area=np.inf)
     assert placed.has_number[0] and not placed.has_number.all() and placed.has_name.any()
     assert not (placed.has_name & ~placed.has_number).any()
     np.testing.assert_array_equal(placed.centres[:, 1], places[:, 1])
@@ -20,6 +20,12 @@ def test_no_two_labels_overlap_and_the_first_comes_first():
     ends = starts + disc + np.outer((widths * placed.has_name)[placed.has_number], (0, 1))
     overlaps = ((starts[:, None] < ends) & (ends[:, None] > starts)).all(axis=2)
     np.testing.assert_array_equal(overlaps, np.eye(len(starts), dtype=bool))
+
+
+def test_hundreds_of_numbers_leave_the_gel_in_sight():
+    places = np.random.default_rng(0).uniform(0, 500, (600, 2))
+    shown = np.flatnonzero(place_labels(places, np.full(600, 4), 25, np.zeros(600), area=500**2).has_number)
+    assert len(shown) == 40 and shown.max() < 60
 
 
 def test_labels_that_have_no_room_appear_in_a_closer_view(open_panel, viewer, analysis):

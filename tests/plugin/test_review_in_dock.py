@@ -14,6 +14,7 @@ from napari_isofmm.analysis.review.places import spot_seen_at
 from napari_isofmm.plugin.dock import saving
 from napari_isofmm.plugin.layers.captions import current_gel
 from napari_isofmm.plugin.views.findings import for_display
+from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.report.figures import region_figures, study_figures
 from napari_isofmm.report.figures.targets import target_at
 from tests.plugin.user import open_step, pause, pick, press, settle, type_line
@@ -125,10 +126,17 @@ def test_a_click_means_the_spot_that_shows_and_not_a_faint_one_nearer_by(small):
         assert spot_seen_at(pair, np.array([row, 20]), reach)[:, 0].tolist() == meant
 
 
-@pytest.mark.parametrize(("low", "text"), [(1, "at least 4.00-fold (over 2.0)"), (-1, "4.00-fold (over 0.5)")])
-def test_a_change_that_may_be_none_is_no_lower_bound(low, text):
+@pytest.mark.parametrize(
+    ("region", "low", "text"),
+    [
+        (0, 1, "at least 4.00-fold (over 2.0)"),
+        (0, -1, "4.00-fold (over 0.5)"),
+        (1, -1, "at least 4.00-fold (over 0.5)"),
+    ],
+)
+def test_an_unflagged_change_that_may_be_none_is_no_lower_bound(region, low, text):
     finding = {"protein_log2_fold": 2, "protein_low": low, "protein_high": np.inf, "at_least": True, "fold_change": 4}
-    assert str(change_of(finding)) == text
+    assert str(change_of(finding | {"region": region})) == text
 
 
 def test_typing_replaces_the_text_of_a_number_box(small_finished, qtbot):
@@ -143,3 +151,21 @@ def test_typing_replaces_the_text_of_a_number_box(small_finished, qtbot):
         qtbot.keyClick(box, Qt.Key.Key_Return)
         settle(small_finished, plots=False)
     assert (small_finished.driver.settings.pixel_mm, small_finished.driver.settings.cutter_mm) == (0.3, 0.3)
+
+
+def test_another_study_starts_at_its_first_finding_and_any_click_arms_the_keys(small_finished, viewer, small, qtbot):
+    results = small_finished.results
+    results.selection.point_at((2, 2))
+    iso.show(small.update(fdr=0.2), viewer)
+    settle(small_finished, plots=False)
+    assert results.table.chosen == 0 and results.selection.pointed is None
+    small_finished.save_button.setFocus()
+    window = results.window()
+    qtbot.mouseClick(window.windowHandle(), Qt.MouseButton.LeftButton, pos=results.summary.mapTo(window, QPoint(5, 5)))
+    assert window.focusWidget() is results.table
+
+
+def test_a_short_entry_far_down_a_table_is_not_cut(qtbot):
+    qtbot.addWidget(table := FrameTable())
+    table.set_frame(pd.DataFrame({"a": ["1–2"] * 300 + ["over 10.8"], "b": 0}))
+    assert table.columnWidth(0) > table.fontMetrics().horizontalAdvance("over 10.8")

@@ -53,7 +53,7 @@ def change_of(finding: Finding) -> Change:
         ("protein_log2_fold", "protein_low", "protein_high") if is_protein else ("effect", "effect_low", "effect_high")
     )
     change, low, high = (float(finding[name]) for name in names)
-    rises, may_be_none = change > 0, low <= 0 <= high
+    rises, may_be_none = change > 0, not finding.get("region") and low <= 0 <= high
     at_least = is_protein and bool(finding["at_least"]) and not may_be_none
     if "fold_change" not in finding:
         return Change(change, low, high, is_fold=False, rises=rises, at_least=at_least)

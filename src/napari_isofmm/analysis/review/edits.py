@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_isofmm.analysis.review.findings import ELSEWHERE, FLAGGED, all_picks, present_findings
+from napari_isofmm.analysis.review.findings import ELSEWHERE, FLAGGED, all_picks, known_picks, present_findings
 from napari_isofmm.analysis.review.places import (
     SAME_PLACE,
     anchors_of,
@@ -35,7 +35,10 @@ def as_entries(picks: Iterable[Pick]) -> Entries:
 
 def annotated(analysis: AnalysisState, changes: Mapping[int, Mapping[str, Any]]) -> Entries:
     """Change fields of picks, given by their numbers."""
-    picks = all_picks(analysis)
+    picks = known_picks(analysis)
+    # When one edit follows another at once, nobody has seen a new number, so the findings need not be worked out.
+    if analysis.findings is not None or not changes.keys() <= picks.keys():
+        picks = all_picks(analysis)
     for number, fields in changes.items():
         picks[number] = replace(_numbered(picks, number), **fields)
     return as_entries(picks.values())

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from napari_isofmm.analysis.review.record import Pick
 from napari_isofmm.analysis.state import AnalysisState, ready
@@ -82,14 +83,16 @@ def anchors_of(analysis: AnalysisState, table: pd.DataFrame) -> np.ndarray:
 def proteins_at(analysis: AnalysisState, points: np.ndarray) -> np.ndarray:
     """Return the number of the nearest protein in the upper half of whose bell each point lies, or 0."""
     numbers = np.zeros(len(points), int)
-    if analysis.proteins is None:
+    if analysis.proteins is None or not len(points):
         return numbers
     table = analysis.proteins.table
     centres, widths = positions(table), table[["sd_row", "sd_column"]].to_numpy()
-    for index, point in enumerate(points):
-        distances = np.linalg.norm((centres - point) / widths, axis=1)
-        if distances.min() <= HALF_HEIGHT:
-            numbers[index] = distances.argmin() + 1
+    pairs = KDTree(points).sparse_distance_matrix(KDTree(centres), HALF_HEIGHT * widths.max(), output_type="ndarray")
+    point, protein = pairs["i"], pairs["j"]
+    distances = np.linalg.norm((centres[protein] - points[point]) / widths[protein], axis=1)
+    nearest_first = np.lexsort((protein, distances))[: np.count_nonzero(distances <= HALF_HEIGHT)]
+    on_a_protein, first = np.unique(point[nearest_first], return_index=True)
+    numbers[on_a_protein] = protein[nearest_first[first]] + 1
     return numbers
 
 

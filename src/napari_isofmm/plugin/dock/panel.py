@@ -285,7 +285,8 @@ class Panel(QWidget):
             self.stepper.mark(title, self.state_of(each), each.purpose)
         page, is_idle, is_loaded = self.page, not self.bar.busy, self.driver.analysis.loaded is not None
         blocker, is_done = self._blocker(page), page is not self.export and self.state_of(page) == "done"
-        speaks_for_itself = is_done or page in (self.load, self.export)
+        has_regions = page is self.results and self.driver.analysis.regions is not None  # also just after a verdict
+        speaks_for_itself = is_done or has_regions or page in (self.load, self.export)
         tell(self.purpose, blocker or ("" if speaks_for_itself else page.purpose))
         restyle(self.purpose, "warning" if blocker else "quiet")
         page.setEnabled(is_loaded or page is self.load)

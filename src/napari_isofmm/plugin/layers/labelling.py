@@ -36,13 +36,14 @@ class _Labels:
     radii: np.ndarray
     numbers: np.ndarray
     names: list[str]
+    gel_shape: tuple[int, ...]
 
     @classmethod
     def of(cls, findings: pd.DataFrame, study: Study) -> _Labels:
         areas = findings["area"].to_numpy(float, na_value=np.nan)
         radii = np.nan_to_num(np.sqrt(areas / np.pi), nan=marker_size(study) / 2)
         names = [_shortened(name) for name in findings["identification"]]
-        return cls(positions(findings), radii, findings["pick"].to_numpy(), names)
+        return cls(positions(findings), radii, findings["pick"].to_numpy(), names, study.shape)
 
     @property
     def disc(self) -> float:
@@ -51,7 +52,8 @@ class _Labels:
 
     def placed(self, magnification: np.ndarray) -> Placed:
         widths = _LETTER_WIDTH * np.array([len(name) for name in self.names])
-        return place_labels(self.places * magnification, self.radii * magnification[0] + _GAP, self.disc, widths)
+        radii, area = self.radii * magnification[0] + _GAP, np.prod(self.gel_shape * magnification)
+        return place_labels(self.places * magnification, radii, self.disc, widths, area)
 
 
 def _shortened(name: str) -> str:
@@ -92,7 +94,7 @@ def cuts_specs(loaded: Study, centres: np.ndarray, picks: pd.DataFrame, diameter
         "canvas_size_limits": (3, 10_000),
     }
     cuts = Spec("cuts", "points", centres, options | placement(loaded), ("size", "border_color"))
-    labels = _Labels(centres, np.full(len(picks), size / 2), picks["pick"].to_numpy(), [""] * len(picks))
+    labels = _Labels(centres, np.full(len(picks), size / 2), picks["pick"].to_numpy(), [""] * len(picks), loaded.shape)
     colours = [_CUT_DISCS[each] for each in is_crowded]
     return cuts, _discs_spec("cut numbers", "Cut numbers", loaded, labels, picks[["pick"]], colours)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _ABOVE, _BELOW = _SIDES = (-1, 1)  # spots lie in rows, so a number at the side would mislead
+_MOST_COVERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -18,10 +19,11 @@ class Placed:
     has_name: np.ndarray
 
 
-def place_labels(places: np.ndarray, radii: np.ndarray, disc: float, name_widths: np.ndarray) -> Placed:
+def place_labels(places: np.ndarray, radii: np.ndarray, disc: float, name_widths: np.ndarray, area: float) -> Placed:
     """Put a disc above or below each place, with its name to the right. All lengths are pixels of the screen.
 
     Earlier places come first, and all numbers before any name. A name of no width is none.
+    The discs leave most of the picture's `area` in sight.
     """
     count, half = len(places), disc / 2
     centres = places + np.outer(radii + half, (_ABOVE, 0))
@@ -40,8 +42,11 @@ def place_labels(places: np.ndarray, radii: np.ndarray, disc: float, name_widths
             _, centres[index], taken[index] = min(free, key=lambda choice: choice[0])
         return bool(free)
 
-    has_number = np.array([settle(index, 0) for index in range(count)], bool)
-    has_name = np.zeros(count, bool)
+    has_number, has_name = np.zeros((2, count), bool)
+    for index in range(count):
+        has_number[index] = settle(index, 0)
+        if has_number.sum() * disc**2 >= _MOST_COVERED * area:
+            break
     for index in np.flatnonzero(has_number & (name_widths > 0)):
         has_name[index] = settle(index, name_widths[index])
     return Placed(centres, has_number, has_name)

@@ -97,6 +97,8 @@ class ResultsPage(Page):
             "click any spot to see it, flagged or not."
         )
         self.table.row_chosen.connect(lambda index: self.session.select(index + 1))
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)  # the keys work after a click anywhere on the page
+        self.setFocusProxy(self.table)
         self.verdicts = Verdicts(driver, self)
         self.verdicts.judged.connect(self._select_next)
         self.verdicts.done_typing.connect(self.table.setFocus)

@@ -153,17 +153,19 @@ class FrameTable(QTableView):
         if new_columns:
             fit_columns(self)
         else:
-            self.widen_for_numbers()
+            self.widen_for_longest()
 
-    def widen_for_numbers(self) -> None:
-        """Make room for the longest number in each column. Qt measures only the first rows, and would cut the rest."""
+    def widen_for_longest(self) -> None:
+        """Make room for the longest entry in each column. Qt measures only the first rows, and would cut the rest."""
         for section, (name, values) in enumerate(self.frame.items()):
-            if values.dtype.kind in "iuf" and values.notna().any():
+            if values.dtype.kind in "iuf":
                 telling = (values.min(), values.max(), values[values != 0].abs().min())
                 texts = [cell_text(value, str(name)) for value in telling]
-                needed = max(map(self.fontMetrics().horizontalAdvance, texts)) + _CELL_MARGIN
-                if self.columnWidth(section) < needed:
-                    self.setColumnWidth(section, needed)
+            else:  # long text may be elided, and has a tooltip
+                texts = [text for text in set(map(str, values.dropna())) if len(text) <= _LONGEST_WITHOUT_TOOLTIP]
+            needed = max(map(self.fontMetrics().horizontalAdvance, texts), default=0) + _CELL_MARGIN
+            if self.columnWidth(section) < needed:
+                self.setColumnWidth(section, needed)
 
     def sort_by(self, section: int) -> None:
         """Sort by a column, or reverse the order if it is the one sorted by."""
@@ -238,5 +240,5 @@ def fit_columns(table: QTableView, narrowest: int = 0) -> None:
     for section in range(header.count()):
         table.setColumnWidth(section, min(max(table.columnWidth(section) + 4, narrowest), _WIDEST_COLUMN))
     if isinstance(table, FrameTable):
-        table.widen_for_numbers()
+        table.widen_for_longest()
     header.setStretchLastSection(True)

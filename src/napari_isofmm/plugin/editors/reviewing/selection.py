@@ -45,6 +45,7 @@ class Selection(QObject):
         self.pointed: pd.Series | None = None
         self._place: np.ndarray | None = None  # in the uncropped frame
         self._clicks = pointing.Clicks(page, self._viewer, "regions", self._on_click)
+        listen(self, self._session.adopted, self._start_afresh)
         listen(self, self._session.selection, self._on_selection)
         listen(self, self._session.pointed, self.point_at)
         listen(self, self._viewer.layers.events, self._on_layer_event)
@@ -88,6 +89,10 @@ class Selection(QObject):
             backlog_of(self._viewer).add("ring", self._draw_ring)
         else:
             self._draw_ring()
+
+    def _start_afresh(self) -> None:
+        """A place on the last study's gels means nothing on these. The page then passes on the new findings."""
+        self.findings, self.pointed, self._place = pd.DataFrame(), None, None
 
     def _announce(self) -> None:
         self.changed.emit()
