@@ -41,6 +41,7 @@ def test_labels_that_have_no_room_appear_in_a_closer_view(open_panel, viewer, an
             np.testing.assert_array_equal(drawn, [numbers.shown] * 3)
             assert (pdist(numbers.data[numbers.shown] * numbers.scale * zoom) >= 18).all()
     assert viewer.layers.selection.active.name == "Cuts"
+    assert {layer.blending for layer in viewer.layers} == {"translucent_no_depth"}  # or one may hide the next
 
 
 def test_a_click_on_a_number_selects_its_finding(small_finished, viewer):

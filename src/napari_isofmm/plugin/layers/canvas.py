@@ -95,7 +95,7 @@ def find(viewer: Any, role: str) -> Any:
 
 def put(viewer: Any, role: str, kind: str, data: Any, **options: Any) -> Any:
     """Add the layer with this role, or update it with all the options."""
-    renew = tuple(name for name in options if name not in ("name", "ndim", "rgb"))
+    renew = tuple(name for name in options if name not in ("name", "ndim", "rgb", "blending"))
     return place(viewer, Spec(role, kind, data, options, renew))
 
 
@@ -221,7 +221,7 @@ def remove_superseded(viewer: Any) -> None:
 
 
 def placement(study: Study, *, stacked: bool = False, cropped: bool = True) -> dict[str, Any]:
-    """Return the scale, translation and units that put a study's pixels where they belong.
+    """Return the scale, translation, units and blending that put a study's pixels where they belong.
 
     With `stacked`, a first axis counts the images. Without `cropped`, positions are in the whole frame.
     """
@@ -231,4 +231,6 @@ def placement(study: Study, *, stacked: bool = False, cropped: bool = True) -> d
     units = ((study.unit if study.spacing else None) or "pixel",) * count
     if stacked:
         scale, translate, units = (1.0, *scale), (0.0, *translate), ("pixel", *units)
-    return {"scale": scale, "translate": translate, "units": units}
+    # Flat layers lie at one depth. After `napari FILE`, the test of depth hides each behind the one below it.
+    flat = {"blending": "translucent_no_depth"} if count == 2 else {}
+    return {"scale": scale, "translate": translate, "units": units, **flat}

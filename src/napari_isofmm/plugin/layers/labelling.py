@@ -52,7 +52,7 @@ class _Labels:
 
     def placed(self, magnification: np.ndarray) -> Placed:
         widths = _LETTER_WIDTH * np.array([len(name) for name in self.names])
-        radii, area = self.radii * magnification[0] + _GAP, np.prod(self.gel_shape * magnification)
+        radii, area = self.radii * magnification[0] + _GAP, float(np.prod(self.gel_shape * magnification))
         return place_labels(self.places * magnification, radii, self.disc, widths, area)
 
 

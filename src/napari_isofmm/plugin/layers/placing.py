@@ -47,7 +47,7 @@ def place_labels(places: np.ndarray, radii: np.ndarray, disc: float, name_widths
         has_number[index] = settle(index, 0)
         if has_number.sum() * disc**2 >= _MOST_COVERED * area:
             break
-    for index in np.flatnonzero(has_number & (name_widths > 0)):
+    for index in np.flatnonzero(has_number & (name_widths > 0)).tolist():
         has_name[index] = settle(index, name_widths[index])
     return Placed(centres, has_number, has_name)
 
