@@ -94,7 +94,6 @@ def open_panel(qtbot):
         opened.append(Workbench(viewer))
         opened[-1].native.resize(400, 640)
         opened[-1].native.show()
-        opened[-1].panel.bar.meter.setUpdatesEnabled(False)  # its animation would cost more than the small runs
         return opened[-1].panel
 
     yield open_one

@@ -98,7 +98,6 @@ def test_a_fault_of_ours_is_reported_and_leaves_the_dock_usable(panel, small_she
 
 def test_closing_the_dock_or_the_window_stops_the_run(window_viewer, small_sheet, gate):
     panel = open_workbench(window_viewer)
-    panel.bar.meter.setUpdatesEnabled(False)  # its animation repaints the whole window
     run_to_the_fit(panel, small_sheet, gate)
     window_viewer.window.remove_dock_widget("all")
     wait_until(gate.cancelled.is_set)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from qtpy.QtCore import QTimer
 
 import napari_isofmm as iso
 from napari_isofmm.plugin.dock.menus import open_workbench
+from napari_isofmm.plugin.dock.worker import RunBar
 from napari_isofmm.plugin.layers.backlog import Backlog, backlog_of
 from tests.plugin.user import open_step, pause, press, settle, visible, wait_until
 
@@ -172,3 +174,14 @@ viewer.close()
         [sys.executable, "-c", code], env=environment, cwd=root, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_work_of_unknown_length_counts_seconds_and_animates_nothing(qtbot):
+    qtbot.addWidget(bar := RunBar())
+    ended = threading.Event()
+    bar.start(lambda progress: (progress.report("compiling"), ended.wait(60)), lambda _: None)
+    assert bar.meter.maximum() > 0
+    wait_until(lambda: bar.message.text().endswith(" s"))
+    assert bar.message.text().startswith("Compiling… ") and bar.meter.maximum() > 0
+    ended.set()
+    wait_until(lambda: not bar.busy)

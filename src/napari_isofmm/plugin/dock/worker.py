@@ -73,6 +73,7 @@ class RunBar(QWidget):
         self._abandoned: Job | None = None
         self._started_in_window = False
         self._quiet_until = 0.0
+        self._label, self._label_since = "", 0.0
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._poll)
         self._started_quietly.connect(self._wait_briefly, Qt.ConnectionType.QueuedConnection)
@@ -108,7 +109,7 @@ class RunBar(QWidget):
         self._quiet_until = time.monotonic() + (_BLINK_SECONDS if quiet else 0)
         self._abandon()
         self._job, self._on_done = Job(work, self._abandoned, self), on_done
-        self._abandoned = None
+        self._abandoned, self._label = None, ""
         self._started_in_window = self._in_open_window()
         self._job.start()
         self._timer.start(_QUIET_POLL_MILLISECONDS if quiet else _POLL_MILLISECONDS)
@@ -173,11 +174,19 @@ class RunBar(QWidget):
             if self.meter.isHidden():
                 self._timer.setInterval(_POLL_MILLISECONDS)
                 self._show_busy()
-            label, done, total = job.report
-            if (text := f"{label[:1].upper()}{label[1:]}…") != self.message.text():
-                self.say(text)
-            self.meter.setRange(0, total if total > 1 else 0)
-            self.meter.setValue(done)
+            self._show_report(*job.report)
+
+    def _show_report(self, label: str, done: int, total: int) -> None:
+        """Count seconds for work of unknown length. An animated bar repaints the whole window, and starves the work."""
+        if label != self._label:
+            self._label, self._label_since = label, time.monotonic()
+        text, seconds = f"{label[:1].upper()}{label[1:]}…", int(time.monotonic() - self._label_since)
+        if total <= 1 and seconds:
+            text += f" {seconds} s"
+        if text != self.message.text():
+            self.say(text)
+        self.meter.setRange(0, max(total, 1))
+        self.meter.setValue(done)
 
     def _finish(self, job: Job) -> None:
         on_done = self._on_done
@@ -195,7 +204,7 @@ class RunBar(QWidget):
 
     def _show_busy(self) -> None:
         self.meter.setVisible(self.visibly_busy)
-        self.meter.setRange(0, 0)  # after hiding: a visible meter repaints the whole window on the spot
+        self.meter.reset()  # after hiding: a visible meter repaints the whole window on the spot
         self.cancel_button.setVisible(self.visibly_busy)
         self.busy_changed.emit(self.busy)
 
