@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from napari_isofmm.plugin.views.findings import for_display
 from napari_isofmm.plugin.views.tables import FrameTable
 from napari_isofmm.report.figures import region_figures, study_figures
 from napari_isofmm.report.figures.targets import target_at
-from tests.plugin.user import open_step, pause, pick, press, settle, type_line
+from tests.plugin.user import load, open_step, pause, pick, press, settle, type_line
 
 
 def keys(page, letters):
@@ -169,3 +170,19 @@ def test_a_short_entry_far_down_a_table_is_not_cut(qtbot):
     qtbot.addWidget(table := FrameTable())
     table.set_frame(pd.DataFrame({"a": ["1–2"] * 300 + ["over 10.8"], "b": 0}))
     assert table.columnWidth(0) > table.fontMetrics().horizontalAdvance("over 10.8")
+
+
+def test_opening_another_study_waits_for_an_export(small_finished, small_sheet, tmp_path, monkeypatch):
+    def slow_export(analysis, folder, *, figures, progress):
+        time.sleep(0.2)
+        progress.check()
+        folder.mkdir()
+        return [folder]
+
+    monkeypatch.setattr("napari_isofmm.report.export.export", slow_export)
+    page = small_finished.export
+    page.destination.value = tmp_path / "results"
+    page.export()
+    load(small_finished, small_sheet)
+    assert page.folder == tmp_path / "results" and page.folder.is_dir()
+    assert small_finished.driver.analysis.regions is None

@@ -95,8 +95,9 @@ def to_set_aside(delivery: Delivery, progress: Progress | None = None) -> dict[s
 
 
 def explain(reasons: Mapping[str, Reason]) -> str:
-    """Name the files, in a line for each reason."""
-    groups = {reason: [name for name in sorted(reasons) if reasons[name] is reason] for reason in Reason}
+    """Name the files, in a line for each reason. Those in sub-folders are many and minor, so they come last."""
+    in_order = sorted(reasons, key=lambda name: (len(Path(name).parts), name))
+    groups = {reason: [name for name in in_order if reasons[name] is reason] for reason in Reason}
     return "\n".join(f"{reason.value}: {listing(names)}." for reason, names in groups.items() if names)
 
 

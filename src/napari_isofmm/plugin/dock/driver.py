@@ -73,6 +73,7 @@ class Driver(QObject):
         self._then: Callable[[], object] | None = None
         self._planned: tuple[object, Design | str] = (None, "")
         self._being_read: Settings | None = None
+        self._is_writing = False
         bar.stopped.connect(self._on_stopped)
         listen(self, session.adopted, self._on_adopted)
 
@@ -223,6 +224,7 @@ class Driver(QObject):
 
     def run(self, until: str, then: Callable[[], object] | None = None) -> None:
         """Run whatever `until` still needs, then call `then`."""
+        self._finish_writing()
         analysis, quiet = self.analysis, set(self.missing(until)) <= _QUICK_STEPS
         self.target, self._then, self._being_read = until, then, None
 
@@ -252,21 +254,37 @@ class Driver(QObject):
         )
 
     def task(self, work: Callable[[Progress], Any], on_done: Callable[[Any], object], *, quiet: bool = False) -> None:
-        """Run something that is not a step, such as an export."""
+        """Run something that is not a step, such as reading the scans."""
 
         def finish(result: Any) -> None:
             on_done(result)
             if not self.bar.busy:
                 self._catch_up()
 
+        self._finish_writing()
         self.target = self._being_read = None
         self.bar.start(work, finish, quiet=quiet)
+
+    def write(self, work: Callable[[Progress], Any], on_done: Callable[[Any], object]) -> None:
+        """Run a task that leads to files. Later work waits for it instead of replacing it; only Cancel stops it."""
+
+        def finish(result: Any) -> None:
+            self._is_writing = False
+            on_done(result)
+
+        self.task(work, finish)
+        self._is_writing = True
+
+    def _finish_writing(self) -> None:
+        while self._is_writing and self.bar.busy:  # one task may start the next
+            self.bar.wait()
 
     def open(self, read: Callable[[Progress], Opened], then: Callable[[], object] | None = None) -> bool:
         """Replace the study by the one that `read` returns; if that fails, the present one stays, with its edits.
 
         Returns False if the user, asked about unsaved edits, chose to stay.
         """
+        self._finish_writing()
         if not saving.may_leave_study(self.session, self.bar):
             return False
 
@@ -303,6 +321,7 @@ class Driver(QObject):
         return self.analysis.loaded is not None and self.settings.delta is None and not plan.is_log2(self.analysis)
 
     def _on_stopped(self, _error: object) -> None:
+        self._is_writing = False
         self.target = self._being_read = None
         self.session.changed.emit()
 

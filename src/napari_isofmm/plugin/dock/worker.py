@@ -124,6 +124,12 @@ class RunBar(QWidget):
         assert isinstance(job, Job)
         job.calls.put(call)
 
+    def wait(self) -> None:
+        """Block until the running job has ended, and deliver its result. It must be one that posts no calls."""
+        if self._job is not None:
+            self._job.join()
+            self._finish(self._job)
+
     def cancel(self) -> None:
         """Free the controls at once; the thread ends at its next block, and its result is dropped."""
         if self.busy:

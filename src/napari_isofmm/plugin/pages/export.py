@@ -133,7 +133,7 @@ class ExportPage(Page):
             if not reasons or saving.may_set_aside(self, folder, explain(reasons)):
                 self._write(analysis, folder, f" The earlier ones are in its folder '{SET_ASIDE}'." if reasons else "")
 
-        self.driver.task(look, go_on)
+        self.driver.write(look, go_on)
 
     def _write(self, analysis: Analysis, folder: Path, remark: str) -> None:
         figures = self.figures.value or None
@@ -151,7 +151,7 @@ class ExportPage(Page):
             self.session.mark_saved(issued)  # the export holds it
             self.driver.bar.say(f"Wrote {len(files)} files to {folder}.{remark}")
 
-        self.driver.task(write, announce)
+        self.driver.write(write, announce)
 
     def _show(self, name: str) -> None:
         if self.folder is not None:

@@ -283,7 +283,7 @@ def _recolour(figure: Figure, theme: Colours) -> None:
             if is_ink(spine.get_edgecolor()):
                 spine.set_edgecolor(theme.quiet)
         if (legend := axes.get_legend()) is not None:
-            legend.set_frame_on(False)
+            legend.get_frame().set_edgecolor(theme.quiet)
     for artist in figure.findobj(lambda artist: isinstance(artist, Text | Line2D | LineCollection)):
         if isinstance(artist, LineCollection):
             if len(edges := artist.get_edgecolor()) == 1 and is_ink(edges[0]):

@@ -18,6 +18,7 @@ _PAGE_WIDTH, _LONGEST_UNBROKEN, _GAP = 120, 14, 2
 _MOST_ITEMS = 20  # of a setting that is spelled out
 _HEADINGS = {
     "pick": "No.",
+    "protein": "Protein no.",
     "pI": "pI",
     "ess": "Effective sample size",
     "rhat": "Split R-hat",
