@@ -57,7 +57,7 @@ def fit_bells(
     tuple
         The bells, and the standard errors of their five numbers.
     """
-    guess = np.ascontiguousarray(guess, float)
+    guess = np.array(guess, float, order="C")  # a read-only view would be compiled for separately
     bells, errors = np.array(guess if start is None else start, float), np.empty_like(guess)
     doubts = np.array([_HEIGHT_DOUBT, _CENTRE_DOUBT, _CENTRE_DOUBT, width_doubt, width_doubt])
     unexplained = np.ascontiguousarray(signal - draw_bells(bells, signal.shape), np.float32)
