@@ -80,7 +80,7 @@ def _coloured_dots(axes: Axes, points: np.ndarray, analysis: Analysis, by: str |
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "columnspacing": 0.4}
         style.legend(axes, keys, levels, ncols=math.ceil(len(levels) / palette), labelspacing=0.2, **beside)
     elif 1 < len(levels) <= _MOST_KEYS_INSIDE:
-        style.legend(axes, keys, levels, framed=True)  # or its dots would pass for gels
+        style.legend(axes, keys, levels, frameon=True)  # or its dots would pass for gels
 
 
 def agreement(figure: Figure, analysis: Analysis) -> None:

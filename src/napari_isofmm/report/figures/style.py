@@ -28,10 +28,11 @@ def group_colour(index: int) -> str:
     return GROUP_COLOURS[index % len(GROUP_COLOURS)]
 
 
-def legend(axes: Axes, keys: Sequence[Any], names: Sequence[object], *, framed: bool = False, **placing: Any) -> None:
+def legend(axes: Axes, keys: Sequence[Any], names: Sequence[object], **options: Any) -> None:
     """Add a legend of users' names. Matplotlib would hide one that starts with an underscore."""
     labels = [" " * str(name).startswith("_") + plain(name, 32) for name in names]
-    axes.legend(keys, labels, frameon=framed, facecolor="none", fontsize="small", handletextpad=0.4, **placing)
+    options.setdefault("frameon", False)
+    axes.legend(keys, labels, facecolor="none", fontsize="small", handletextpad=0.4, **options)
 
 
 def open_frame(axes: Axes) -> None:
