@@ -1,5 +1,6 @@
 """The forecast of power, from a simulated pilot, against what the tests of proteins find in simulated studies."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -46,7 +47,8 @@ def share_listed(table, limit):
     )
     bells = pd.DataFrame({"row": 0.0, "column": table.index, "sd_row": 0.3, "sd_column": 0.3})
     limits = Limits(limit, None, FDR, None)
-    listed = list_proteins(SimpleNamespace(table=bells), ProteinTests(table, None), contrast, limits).table
+    proteins = replace(plain_proteins(image), table=bells)
+    listed = list_proteins(proteins, ProteinTests(table, None), contrast, limits).table
     return (
         np.count_nonzero(table["truth"][listed["column"]].to_numpy() * listed["effect"] > 0)
         / table["truth"].ne(0).sum()
