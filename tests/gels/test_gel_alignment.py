@@ -8,7 +8,10 @@ import tifffile
 from scipy import ndimage
 
 import napari_isofmm as iso
+from benchmarks import fine_scans, troubles
 from napari_isofmm.gels.alignment.registration import Target
+from napari_isofmm.gels.averaging import speckless_gel
+from napari_isofmm.gels.filters import working_block
 
 SHAPE = (224, 288)
 
@@ -210,6 +213,17 @@ def test_fine_scans_align_as_well(gels, points):
         for image in (gels.study.images[0], distort(gels.study.images[1], bend(1)))
     )
     assert_undone(points + at(iso.register(reference, moving), 4 * points + 1.5) / 4, bend(1), points)
+
+
+def test_fine_scans_match_although_specks_outshine_their_spots():
+    study = troubles.make("typical", 1, shape=(300, 250))
+    scans = fine_scans.finely_scanned(study.scans[:3], 1)
+    assert working_block(scans[0]) == 1  # the specks' size
+    aligned = iso.align(iso.Study(scans, study.samples[:3]), reference=0)
+    coarse = replace(study, scans=study.scans[:3])
+    errors = troubles.misplacement(coarse, lambda gel, at: (aligned.to_scan(gel, 4 * at + 1.5) - 1.5) / 4)
+    assert np.median(errors) < 1.5
+    assert working_block(speckless_gel(aligned)) > 1
 
 
 @pytest.mark.parametrize(("name", "shift"), [("AML", (20, 27)), ("HCL", (11, 4))])

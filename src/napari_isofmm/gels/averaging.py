@@ -65,6 +65,12 @@ def mean_gel(
     return average.astype(np.float32), count
 
 
+def speckless_gel(study: Study) -> np.ndarray:
+    """Return the median of three aligned gels: a quick picture of the spots, without what one gel alone has."""
+    chosen = np.unique(np.linspace(0, len(study) - 1, 3).astype(int)).tolist()
+    return quantile_images(np.stack([masked_gel(study, index) for index in chosen]), [0.5], _LABEL, None)[0]
+
+
 def _on_scale_of(mean: str, image: np.ndarray) -> np.ndarray:
     """Return the values, logarithms or reciprocals that this kind of mean averages."""
     if mean == "arithmetic":

@@ -338,13 +338,18 @@ def pixel_noise(signal: np.ndarray) -> float:
     return 2 * noise_sd(known_sample(details))
 
 
+def largest_block(shape: tuple[int, ...]) -> int:
+    """Return the side of the largest blocks of pixels that leave enough of a gel to work on."""
+    return min(shape) // _SMALLEST_SIDE
+
+
 def magnification(image: np.ndarray) -> int:
     """Return how many times wider this gel's spots are, in pixels, than on a scan of about 1,000 pixels a side.
 
     Every default length is multiplied by this. The width is the scale at which the determinant of the Hessian
     answers most strongly (Lindeberg, 1998); edges and streaks give it no answer.
     """
-    largest = min(image.shape) // _SMALLEST_SIDE
+    largest = largest_block(image.shape)
     if largest < 2:
         return 1
     widths, responses = _responses_by_width(fill_missing(block_means(image, 2)), largest)
@@ -359,7 +364,7 @@ def working_block(image: np.ndarray) -> int:
     scales below half of that peak are passed over. If that shows a fine scan, whatever is much narrower than the
     spots is levelled, and they are measured again.
     """
-    largest = min(image.shape) // _SMALLEST_SIDE
+    largest = largest_block(image.shape)
     if largest < 2:
         return 1
     halved = fill_missing(block_means(image, 2))

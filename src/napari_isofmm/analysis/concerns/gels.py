@@ -11,8 +11,9 @@ from napari_isofmm.analysis.concerns.concern import Concern
 from napari_isofmm.analysis.concerns.sheet import remedies
 from napari_isofmm.analysis.state import AnalysisState, ready
 from napari_isofmm.errors import listing
+from napari_isofmm.gels.averaging import speckless_gel
 from napari_isofmm.gels.cleaning.record import Flaw
-from napari_isofmm.gels.filters import magnification
+from napari_isofmm.gels.filters import working_block
 from napari_isofmm.gels.intensity.masking import spot_mask
 from napari_isofmm.progress import Progress
 from napari_isofmm.study import Study
@@ -81,8 +82,7 @@ def gel_concerns(analysis: AnalysisState, progress: Progress) -> Iterator[Concer
 
 def unsure_above(aligned: Study) -> float:
     """Return the likely error of a warp, in pixels, that is large enough to matter. It grows with the spots' width."""
-    names, reference = aligned.names, ready(aligned.alignment).reference
-    return _UNSURE * magnification(aligned.images[names.index(reference) if reference in names else 0])
+    return _UNSURE * working_block(speckless_gel(aligned))
 
 
 def _failed_gel(analysis: AnalysisState, name: str, unfocused: float, blotted: float) -> Concern:

@@ -13,7 +13,7 @@ from napari_isofmm.gels.alignment.global_step import GlobalSearch, best_correlat
 from napari_isofmm.gels.alignment.matching import find_anchors, match
 from napari_isofmm.gels.alignment.smooth_warp import Basis, Matches, WarpFit, fit_warp
 from napari_isofmm.gels.alignment.warping import displacement_at, roughly_warped
-from napari_isofmm.gels.filters import any_in_block, block_centres, block_means, magnification, replaced, working_block
+from napari_isofmm.gels.filters import any_in_block, block_centres, block_means, magnification, replaced
 
 _SMALLEST_SIDE = 16
 _THUMBNAIL_SIDE = 224
@@ -63,15 +63,15 @@ class Registration:
 class Target:
     """A reference gel, prepared once for any number of gels to be registered to it.
 
-    If the warps will be `refined`, the finest level has the gel's `working_block`, and a convincing plain shift
-    ends the search for a global step.
+    If the warps will be refined, the finest level has their `working_block`, and a convincing plain shift ends the
+    search for a global step.
     """
 
-    def __init__(self, image: np.ndarray, *, refined: bool = False) -> None:
-        self.shape, self._refined = image.shape, refined
+    def __init__(self, image: np.ndarray, *, working_block: int | None = None) -> None:
+        self.shape, self._refined = image.shape, working_block is not None
         if min(self.shape) < _SMALLEST_SIDE:
             raise InputError(f"Images of {self.shape[0]} x {self.shape[1]} pixels are too small to align.")
-        self.finest_block = working_block(image) if refined else magnification(image)
+        self.finest_block = working_block or magnification(image)
         self._sizes = [self.finest_block]
         while len(self._sizes) < 2 or max(self.shape) > _THUMBNAIL_SIDE * self._sizes[0]:
             self._sizes.insert(0, 2 * self._sizes[0])

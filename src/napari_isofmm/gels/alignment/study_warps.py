@@ -16,10 +16,10 @@ from napari_isofmm.gels.alignment.refinement import Start, refine
 from napari_isofmm.gels.alignment.registration import Registration, Target
 from napari_isofmm.gels.alignment.spot_cores import spot_cores
 from napari_isofmm.gels.alignment.warping import node_positions
-from napari_isofmm.gels.filters import replaced
+from napari_isofmm.gels.filters import largest_block, replaced, working_block
 from napari_isofmm.gels.outline.not_gel import not_gel
 from napari_isofmm.progress import Progress
-from napari_isofmm.stacks import new_stack
+from napari_isofmm.stacks import Stack, new_stack
 
 _ORIENTATIONS_TRIED = 2  # in full, after all have been screened on thumbnails
 _CLEARLY_BETTER = 1.3  # times the agreement of the scan as it lies
@@ -62,29 +62,24 @@ def refined_warps(
 
     No scan is larger than `longest_side` either way.
     """
-    ((target, own_cores),) = map_blocks(_prepare_reference, [scan_of(home)], _PREPARING, progress)
-    shape, size = target.shape, target.finest_block
-    still = np.zeros_like(node_positions(shape))
-    moving = [gel for gel in range(len(landmarks)) if gel != home]
-    blocks = ((scan_of(gel), landmarks[gel]) for gel in moving)
-    place = functools.partial(_place, target, coarse_cores(own_cores))
-    results = map_blocks(place, blocks, _ALIGNING, progress, total=len(moving), portable=True)
-    placed = {home: _Placed(Registration(still, True, 1.0), UPRIGHT, shape)}
-    side = math.ceil(longest_side / size)  # square, because a gel may have been turned
-    stack, extents = new_stack(len(landmarks), (side, side)), {home: own_cores.shape}
-    stack[home] = _padded(own_cores, side)
-    for gel, (placing, cores) in zip(moving, results, strict=True):
-        placed[gel], stack[gel], extents[gel] = placing, _padded(cores, side), cores.shape
+    (reference,) = map_blocks(_gel_alone, [scan_of(home)], _PREPARING, progress)
+    shape = reference.shape
 
-    def cores_of(gel: int) -> np.ndarray:
-        rows, columns = extents[gel]
-        return stack[gel, :rows, :columns]
+    def place_all(size: int) -> _Placing:
+        return _place_all(reference, size, scan_of, landmarks, home, longest_side, progress)
+
+    placing = place_all(size := working_block(reference))
+    if placing.failures > (len(landmarks) - 1) / 2:
+        # Large specks on a fine scan can pass for its spots. Gels do not share them, so match only in larger blocks.
+        while placing.failures and (size := 2 * size) <= largest_block(shape):
+            placing = min(placing, place_all(size), key=lambda each: each.failures)
+    placed, size, cores_of = placing.placed, placing.size, placing.cores_of
 
     matched = [gel for gel in sorted(placed) if placed[gel].found.succeeded]
     starts = [Start(placed[gel].found.nodes, landmarks[gel]) for gel in matched]
     better = refine(lambda index: cores_of(matched[index]), starts, matched.index(home), shape, size, progress)
     refined = dict(zip(matched, better, strict=True))
-    unknown = np.full(still.shape[1:], _UNMATCHED_ERROR * max(shape))
+    unknown = np.full(node_positions(shape).shape[1:], _UNMATCHED_ERROR * max(shape))
     warps = []
     for gel, each in sorted(placed.items()):
         nodes, error = refined.get(gel, (each.found.nodes, unknown))
@@ -102,10 +97,47 @@ class _Placed:
     scan_shape: tuple[int, ...]
 
 
-def _prepare_reference(scan: np.ndarray) -> tuple[Target, np.ndarray]:
-    gel = _gel_alone(scan)
-    target = Target(gel, refined=True)
-    return target, spot_cores(gel, target.finest_block)
+@dataclass(frozen=True, eq=False)
+class _Placing:
+    """Every gel's place, found in blocks of `size`; and its `spot_cores`, which fill its `extents` of the `stack`."""
+
+    size: int
+    placed: dict[int, _Placed]
+    stack: Stack
+    extents: dict[int, tuple[int, ...]]
+
+    @property
+    def failures(self) -> int:
+        return sum(not each.found.succeeded for each in self.placed.values())
+
+    def cores_of(self, gel: int) -> np.ndarray:
+        rows, columns = self.extents[gel]
+        return self.stack[gel, :rows, :columns]
+
+
+def _place_all(
+    reference: np.ndarray,
+    size: int,
+    scan_of: Callable[[int], np.ndarray],
+    landmarks: Sequence[np.ndarray],
+    home: int,
+    longest_side: int,
+    progress: Progress | None,
+) -> _Placing:
+    target, own_cores = Target(reference, working_block=size), spot_cores(reference, size)
+    moving = [gel for gel in range(len(landmarks)) if gel != home]
+    blocks = ((scan_of(gel), landmarks[gel]) for gel in moving)
+    place = functools.partial(_place, target, coarse_cores(own_cores))
+    results = map_blocks(place, blocks, _ALIGNING, progress, total=len(moving), portable=True)
+
+    still = np.zeros_like(node_positions(target.shape))
+    placed = {home: _Placed(Registration(still, True, 1.0), UPRIGHT, target.shape)}
+    side = math.ceil(longest_side / size)  # square, because a gel may have been turned
+    stack, extents = new_stack(len(landmarks), (side, side)), {home: own_cores.shape}
+    stack[home] = _padded(own_cores, side)
+    for gel, (placing, cores) in zip(moving, results, strict=True):
+        placed[gel], stack[gel], extents[gel] = placing, _padded(cores, side), cores.shape
+    return _Placing(size, placed, stack, extents)
 
 
 def _register(target: Target, block: tuple[np.ndarray, np.ndarray]) -> Registration:

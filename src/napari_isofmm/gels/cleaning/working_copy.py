@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_isofmm.blocks import map_blocks
-from napari_isofmm.gels.averaging import mean_gel
+from napari_isofmm.gels.averaging import speckless_gel
 from napari_isofmm.gels.cleaning.record import Flaw, flaw_image, has_flaw
 from napari_isofmm.gels.cleaning.replication import read_replication
 from napari_isofmm.gels.cleaning.signals import Signals
@@ -47,7 +47,7 @@ class WorkingCopy:
         self, study: Study, flaws: Stack, restored: Callable[[int], np.ndarray], progress: Progress | None
     ) -> None:
         self._images, self._flaws = study.images, flaws
-        self.size = size = working_block(mean_gel(study, progress=progress)[0])
+        self.size = size = working_block(speckless_gel(study))
         count, shape = len(study), block_shape(study.shape, size)
         self._backgrounds, images = new_stack(count, shape), new_stack(count, shape)
         small_flaws = new_stack(count, shape, np.uint8)
