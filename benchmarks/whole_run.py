@@ -52,7 +52,7 @@ def main():
         first, cached = timed_run(folder), min(timed_run(folder), timed_run(folder))
         analysis = iso.open_analysis(folder / "results" / "analysis.isofmm")
         rows = [
-            ("`isofmm run`, kernels cached", cached, 50),
+            ("`isofmm run`, kernels cached", cached, 30),
             ("Compilation: what the first run adds", (first[0] - cached[0], first[1] - cached[1]), 30),
             ("A new FDR", wall_and_cpu(lambda: analysis.update(fdr=0.05)), 0.3),
             ("A new fold change", wall_and_cpu(new_fold_changes(analysis)), 0.3),
