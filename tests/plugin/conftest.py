@@ -101,6 +101,7 @@ def open_panel(qtbot):
         workbench.panel.bar.cancel()
         workbench.native.hide()
         workbench.native.deleteLater()
+    gc.collect(0)  # so that none falls due inside the destructors, which can freeze PySide
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QApplication, QLabel
 
 import napari_isofmm as iso
 from napari_isofmm import plugin
+from napari_isofmm.plugin.dock.garbage import collect_on_main_thread
 from napari_isofmm.plugin.dock.listening import listen
 from napari_isofmm.plugin.dock.other_analyses import OtherAnalyses
 from napari_isofmm.plugin.dock.workbench import Workbench
@@ -87,6 +88,15 @@ def test_garbage_is_collected_during_a_job_but_only_by_the_main_thread(qtbot):
     qtbot.waitUntil(lambda: bool(results) and gc.isenabled(), timeout=60_000)
     assert set(collectors) == {threading.main_thread()}
     assert files_with(r"\.submit\(|threading\.Thread\b") == files_with(r"collect_on_main_thread\(until=")
+
+
+def test_no_collection_is_overdue_when_the_collector_is_handed_back(qtbot, monkeypatch):
+    counts, enable = [], gc.enable
+    monkeypatch.setattr(gc, "enable", lambda: (counts.append(gc.get_count()[0]), enable()))
+    collect_on_main_thread(until=lambda: True)
+    litter = [[] for _ in range(3 * gc.get_threshold()[0])]
+    qtbot.waitUntil(gc.isenabled, timeout=60_000)
+    assert litter and counts[-1] < gc.get_threshold()[0]
 
 
 def test_a_destroyed_widget_hears_no_more(qapp):

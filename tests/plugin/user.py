@@ -12,9 +12,13 @@ _PATIENCE = 600  # seconds: the first run compiles
 
 def pause(milliseconds):
     """Let the event loop run. Unlike QTest.qWait, this frees the GIL for the workers."""
-    loop = QEventLoop()
-    QTimer.singleShot(milliseconds, loop.quit)
+    loop, timer = QEventLoop(), QTimer()
+    timer.timeout.connect(loop.quit)
+    timer.start(milliseconds)
     loop.exec()
+    timer.stop()
+    # Left to the loop's destructor, this calls Python under a lock of Qt's. A collection there freezes PySide.
+    timer.timeout.disconnect()
 
 
 def wait_until(condition, every=30):

@@ -52,6 +52,8 @@ class _Collector:
     def _resume(self) -> None:
         self._endings = []
         self._timer.stop()
+        # An overdue collection would start at the next allocation. Inside a Qt destructor, that freezes PySide.
+        gc.collect(1)
         gc.enable()
 
 
